@@ -10,7 +10,7 @@ from benchmarks.processes import best_rate
 from benchmarks.report import BenchmarkError, Row, faster
 from benchmarks.rig import Rig
 from streamfilter import Filter
-from streamfilter.filtering.compiling import Floats
+from streamfilter.jit import Floats
 
 _DISCOUNT = 0.98
 _MOTION = np.kron(np.eye(2), [[1.0, 1.0], [0.0, 1.0]])

@@ -10,7 +10,7 @@ from benchmarks.report import BenchmarkError, Rate, Row, faster, smaller
 from benchmarks.rig import Rig
 from streamfilter.filtering.bank import Bank
 from streamfilter.filtering.buffers import Batch
-from streamfilter.filtering.compiling import Floats
+from streamfilter.jit import Floats
 from streamfilter.models import Model
 
 _TARGETS = {1: 3, 8: 3, 64: 3, 512: 100}

@@ -12,7 +12,7 @@ from benchmarks.peers.model import MODEL, SENSORS
 from benchmarks.report import BenchmarkError
 from streamfilter.config import parse_config
 from streamfilter.engine import Engine
-from streamfilter.wire.decoding import Decoder
+from streamfilter.wire.input.decoder import Decoder
 from streamfilter.wire.reading import Message
 
 PARTITIONS = 4

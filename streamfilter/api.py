@@ -11,20 +11,20 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from streamfilter.config import load_config
-from streamfilter.engine import ModelTally, Population
-from streamfilter.engine.arrays import as_batch, first_refusal, regressor_rows
-from streamfilter.engine.gathering import Refusals
-from streamfilter.engine.population import failures
+from streamfilter.engine import ModelCounters, ModelStreams
+from streamfilter.engine.from_arrays import as_batch, first_refusal, regressor_rows
+from streamfilter.engine.from_readings import ErrorsByIndex
+from streamfilter.engine.streams import failures
 from streamfilter.errors import ConfigError, ReadingError, UsageError
 from streamfilter.filtering.buffers import Posteriors
-from streamfilter.filtering.compiling import Floats, Ints
-from streamfilter.filtering.forecasting import forecast
-from streamfilter.filtering.layout import STEP
-from streamfilter.filtering.smoothing import smooth
+from streamfilter.filtering.forecast import forecast
+from streamfilter.filtering.row import STEP
+from streamfilter.filtering.smoother import smooth
+from streamfilter.jit import Floats, Ints
 from streamfilter.models import Model
 from streamfilter.models.model import as_lists
 from streamfilter.settings import suggestion
-from streamfilter.wire.posteriors import estimates, flagged, posterior_fields
+from streamfilter.wire.output.encoder import estimates, flagged, posterior_fields
 from streamfilter.wire.reading import Reading
 
 
@@ -73,7 +73,7 @@ class Filter:
             raise ConfigError(f"covariance: expected diagonal or full, got {covariance!r}")
         self._cov = covariance == "full"
         folder = settings.pop("_folder", Path())  # of the config, for the files that it names
-        self._streams = Population(Model("", {"kind": kind, **settings}, folder))
+        self._streams = ModelStreams(Model("", {"kind": kind, **settings}, folder))
 
     @classmethod
     def from_config(cls, path: str | PathLike[str], model: str | None = None) -> Self:
@@ -109,10 +109,10 @@ class Filter:
             reading = msgspec.convert(as_lists(given | {"trials": trials, "matrices": matrices}), Reading)
         except msgspec.ValidationError as error:
             raise ReadingError("invalid_value", str(error)) from None
-        refused: Refusals = {}
+        refused: ErrorsByIndex = {}
         slots = self._streams.find([stream])
         for accepted in self._streams.advance(
-            [reading], slots, refused, ModelTally(), cov=self._cov, states=False
+            [reading], slots, refused, ModelCounters(), cov=self._cov, states=False
         ):
             return self._posterior(accepted.out, slots, 0)
         raise refused[0]
@@ -133,8 +133,8 @@ class Filter:
         batch = as_batch(streams, y, stream, t, x, variance, trials if exposure is None else exposure)
         touched = np.unique(batch.slots)
         before = streams.bank.rows[touched]
-        refused: Refusals = {}
-        accepted = streams.run(batch, batch.t, refused, ModelTally(), {}, cov=self._cov, states=False)
+        refused: ErrorsByIndex = {}
+        accepted = streams.run(batch, batch.t, refused, ModelCounters(), {}, cov=self._cov, states=False)
         if refused:
             streams.bank.rows[touched] = before
             raise first_refusal(refused)
@@ -152,7 +152,7 @@ class Filter:
         trials: ArrayLike | None = None,
     ) -> Posterior:
         """As `run`, with the state and signal given all of `y`. Starts from the prior and keeps nothing."""
-        streams = Population(self._streams.model)
+        streams = ModelStreams(self._streams.model)
         batch = as_batch(streams, y, stream, t, x, variance, trials if exposure is None else exposure)
         out = smooth(streams.bank, batch, cov=self._cov)
         if out.status.any():
@@ -183,7 +183,9 @@ class Filter:
 
     def _posterior(self, out: Posteriors, slots: Ints, rows: int | slice) -> Posterior:
         streams = self._streams
-        sensors = streams.sensors(int(slots[0])) if streams.rosters is not None else streams.model.sensors
+        sensors = (
+            streams.sensors(int(slots[0])) if streams.sensor_names is not None else streams.model.sensors
+        )
         flags: list[Sequence[str]] = [()] * len(slots)
         for k, names in flagged(out, [sensors] * len(slots)).items():
             flags[k] = tuple(names)

@@ -5,9 +5,10 @@ import numpy as np
 import pytest
 
 import streamfilter
-from streamfilter import Filter, ReadingError, StateError
-from streamfilter.filtering import compiling, kernel
-from streamfilter.wire import packed, scanning
+from streamfilter import Filter, ReadingError, StateError, jit
+from streamfilter.engine import diagnostics
+from streamfilter.filtering.kernel import loop
+from streamfilter.wire.input import batch_scanner
 
 ROOT = Path(__file__).parents[1]
 GROUP = {"kind": "exchangeable", "sensors": ["a", "b"], "sensor_variance": 1, "level_variance": 0.1}
@@ -64,9 +65,11 @@ def test_the_python_in_the_docs_runs(page, monkeypatch):
     assert np.isfinite(names["posterior"].signal.mean).all()
 
 
-def test_the_kernel_cache_goes_stale_with_any_of_its_sources():
-    def stamp(*modules):
-        return compiling._digest(frozenset(Path(module.__file__) for module in modules))
+def test_the_kernel_cache_covers_every_source_that_a_kernel_compiles_in():
+    def sources(module):
+        return {str(path.relative_to(ROOT / "streamfilter")) for path in jit.sources(Path(module.__file__))}
 
-    assert kernel.advance._cache._cache_file._source_stamp == stamp(kernel) != stamp(scanning)
-    assert scanning._scan._cache._cache_file._source_stamp == stamp(scanning, packed) != stamp(scanning)
+    steps = {f"filtering/kernel/{path.name}" for path in Path(loop.__file__).parent.glob("[a-z]*.py")}
+    assert sources(loop) >= steps | {"jit.py", "filtering/ud.py", "filtering/row.py"}
+    assert "engine/counters.py" in sources(diagnostics)
+    assert "wire/packed.py" in sources(batch_scanner) - sources(loop)

@@ -7,15 +7,15 @@ import pytest
 
 PACKAGE = Path(__file__).parents[1] / "streamfilter"
 LAYERS = [
-    {"errors", "settings"},
+    {"errors", "settings", "jit"},
     {"filtering"},
     {"models"},
     {"config"},
-    {"wire"},
+    {"wire", "state"},
     {"engine"},
-    {"api", "monitor"},
-    {"kafka", "files", "learning"},
-    {"sandbox"},
+    {"api", "monitor", "files"},
+    {"kafka", "learning"},
+    {"admin", "autoconfig", "supervisor", "sandbox"},
     {"cli"},
 ]
 RANK = {name: rank for rank, layer in enumerate(LAYERS) for name in layer}

@@ -21,26 +21,27 @@ def check(
     ] = False,
 ) -> None:
     """Say whether the model fits a file, for each stream and sensor."""
-    from streamfilter.cli import studying
+    from streamfilter.cli import offline
     from streamfilter.config import load_config
-    from streamfilter.files.report import note
-    from streamfilter.learning import checking, telling
+    from streamfilter.files.stderr import note
+    from streamfilter.learning.check import check
+    from streamfilter.learning.render import check_text
 
     settings = load_config(config)
     if report:
         if find_spec("matplotlib") is None:
             raise UsageError("--report needs matplotlib; install it with: pip install 'streamfilter[plot]'")
-        studying.require_writable(report, config, file)
-    checks = [checking.check(sample) for sample in studying.read_samples(settings, file).values()]
-    with studying.writing_to() as out:
+        offline.require_writable(report, config, file)
+    checks = [check.check(sample) for sample in offline.read_samples(settings, file).values()]
+    with offline.writing_to() as out:
         if json:
-            out.writelines(line + b"\n" for one in checks for line in telling.as_json(one))
+            out.writelines(line + b"\n" for one in checks for line in check_text.as_json(one))
         else:
-            out.write("\n\n".join("\n".join(telling.as_text(one)) for one in checks).encode() + b"\n")
+            out.write("\n\n".join("\n".join(check_text.as_text(one)) for one in checks).encode() + b"\n")
     if report:
-        from streamfilter.learning.report import as_html
+        from streamfilter.learning.render.html import as_html
 
         page = as_html(checks, "standard input" if str(file) == "-" else file.name)
-        with studying.writing_to(report) as out:
+        with offline.writing_to(report) as out:
             out.write(page.encode())
         note(f"the report is in {report}")

@@ -31,9 +31,9 @@ def fit(
     ] = None,
 ) -> None:
     """Print the config with the settings in each model's `estimate` fitted to a file."""
-    from streamfilter.cli.fitting import Sampling, fit_file
+    from streamfilter.cli.fit_steps import Sampling, fit_file
     from streamfilter.errors import UsageError
-    from streamfilter.learning.priors import parse_priors
+    from streamfilter.learning.bayes.priors import parse_priors
 
     if not bayes and (prior or posteriors):
         raise UsageError(f"{'--prior' if prior else '--posteriors'} goes with --bayes")

@@ -18,33 +18,33 @@ def forecast(
     ] = None,
 ) -> None:
     """Filter a file, and print each stream's next K steps as JSON Lines."""
-    from streamfilter.cli import studying
+    from streamfilter.cli import offline
+    from streamfilter.cli.future_regressors import future_regressors
+    from streamfilter.cli.jsonl import write_forecasts
     from streamfilter.config import load_config
     from streamfilter.engine import Engine
     from streamfilter.errors import UsageError
     from streamfilter.files import Report, read_batches
-    from streamfilter.learning.future import future_regressors
-    from streamfilter.learning.writing import write_forecasts
 
     settings = load_config(config)
     if future and not any(model.regressors for model in settings.models.values()):
         raise UsageError("--future gives regressors, and no model has any")
-    studying.warn_if_explosive(settings)
+    offline.warn_if_explosive(settings)
     engine, report = Engine(settings), Report(file)
     for decoded in read_batches(file, settings):
         parts, dead_letters, _ = engine.advance(decoded)
-        report.add(sum(len(accepted.places) for _, accepted in parts), dead_letters, decoded.skipped)
+        report.add(sum(len(accepted.reading_index) for _, accepted in parts), dead_letters, decoded.skipped)
     report.finish()
     regressors = future_regressors(engine, read_batches(future, settings), str(future)) if future else {}
-    with studying.writing_to() as out:
-        for population in engine.populations:
-            known = regressors.get(population, {})
-            if population.model.regressors and any(
-                len(known.get(s, ())) < steps for s in population.slots.values()
+    with offline.writing_to() as out:
+        for streams in engine.models:
+            known = regressors.get(streams, {})
+            if streams.model.regressors and any(
+                len(known.get(s, ())) < steps for s in streams.slots.values()
             ):
-                studying.warn(
-                    population.model.name,
+                offline.warn(
+                    streams.model.name,
                     "`signal` and `forecast` are null where the regressors are unknown; "
                     "--future gives them, with a row for each stream and step",
                 )
-            write_forecasts(population, steps, known, settings.output, out)
+            write_forecasts(streams, steps, known, settings.output, out)

@@ -39,14 +39,14 @@ def init(
     ] = None,
 ) -> None:
     """Print a working, fitted config for a sample of a feed. Options override what it would detect."""
-    from streamfilter.files.proposal import Wishes, propose
+    from streamfilter.autoconfig import Overrides, propose
 
     stated = dict(map(_setting, settings or []))
     for part, given in {"stream": stream, "sensor": sensor, "time": time, "values": values}.items():
         if given:
             stated[part] = given
     try:
-        text = propose(file, Wishes(stated, interval, group, transform and transform.value))
+        text = propose(file, Overrides(stated, interval, group, transform and transform.value))
     except UsageError as error:
         if "set input." not in str(error):
             raise

@@ -21,12 +21,12 @@ def replay(
 ) -> None:
     """Filter a file or a live pipe, and print the posteriors as JSON Lines."""
     from streamfilter.config import load_config
-    from streamfilter.files import replaying
+    from streamfilter.files import replay
 
     # A batch is tens of thousands of short-lived objects with no cycles among them.
     gc.set_threshold(200_000)
     try:
-        replaying.replay(load_config(config), file, state, sys.stdout.buffer)
+        replay.replay(load_config(config), file, state, sys.stdout.buffer)
     except OSError as error:
         # Python would fail again, and loudly, when it flushes at exit.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

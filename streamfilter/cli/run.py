@@ -26,12 +26,12 @@ def run(
 ) -> None:
     """Filter readings from Kafka into posteriors, exactly once, until stopped."""
     exit_on_signals()
-    from streamfilter.cli.logs import configure_logging
-    from streamfilter.cli.supervisor import supervise
     from streamfilter.config import load_config
     from streamfilter.config.loading import read_config_text
     from streamfilter.kafka.daemon import run_daemon
     from streamfilter.monitor import serve
+    from streamfilter.supervisor.logs import configure_logging
+    from streamfilter.supervisor.parent import supervise
 
     config = load_config(config_path)
     configure_logging(log_format.value)

@@ -15,9 +15,9 @@ import typer
 from streamfilter.errors import StateError, UsageError
 
 if TYPE_CHECKING:
+    from streamfilter.admin.store import Entry, Point, StateStore
     from streamfilter.config import Config
     from streamfilter.engine import Engine
-    from streamfilter.wire.snapshot import Entry, Keeper, Point
 
 state = typer.Typer(
     name="state",
@@ -45,7 +45,7 @@ Partition = Annotated[int | None, typer.Option(min=0, help="Kafka: this partitio
 @state.command("list")
 def list_streams(config_path: ConfigPath = None, database: Database = None, glob: Glob = None) -> None:
     """Print a line of JSON for each stream that has a state."""
-    from streamfilter.wire.snapshot import Selection
+    from streamfilter.admin.store import Selection
 
     def line(entry: "Entry") -> bytes:
         try:
@@ -61,8 +61,8 @@ def list_streams(config_path: ConfigPath = None, database: Database = None, glob
 @state.command()
 def show(stream: str, config_path: ConfigPath = None, database: Database = None) -> None:
     """Print one stream's state as JSON. With a config, also its variances, sensors and flags."""
-    from streamfilter.wire.snapshot import Selection
-    from streamfilter.wire.state import parse_state
+    from streamfilter.admin.store import Selection
+    from streamfilter.state.record import parse_state
 
     keeper, config = _open(config_path, database)
     for entry in Selection(frozenset([stream])).of(keeper.read().entries):
@@ -83,7 +83,7 @@ def reset(
     partition: Partition = None,
 ) -> None:
     """Remove states, so that their streams start afresh. The input goes on where it was."""
-    from streamfilter.wire.snapshot import Selection
+    from streamfilter.admin.store import Selection
 
     if everything == (bool(streams) or glob is not None):
         raise UsageError("say what to reset: either stream ids or --match GLOB, or else --all")
@@ -94,8 +94,8 @@ def reset(
 @state.command()
 def export(config_path: ConfigPath = None, database: Database = None, glob: Glob = None) -> None:
     """Print the states and their place in the input, as a file for `import`."""
-    from streamfilter.files.exports import export_lines
-    from streamfilter.wire.snapshot import Selection, streams_in_words
+    from streamfilter.admin.export_file import export_lines
+    from streamfilter.admin.store import Selection, streams_in_words
 
     snapshot = _open(config_path, database)[0].read()
     entries = Selection(glob=glob).of(snapshot.entries)
@@ -124,8 +124,8 @@ def import_states(
     ] = None,
 ) -> None:
     """Store the states of an export."""
-    from streamfilter.files.exports import read_export
-    from streamfilter.wire.snapshot import Selection, streams_in_words
+    from streamfilter.admin.export_file import read_export
+    from streamfilter.admin.store import Selection, streams_in_words
 
     point = None if resume is None else _point("--from", resume, ("start", "end", "export", "group"))
     keeper, config = _open(config_path, database, resume=point, partitioner=partitioner)
@@ -168,12 +168,12 @@ def rewind(
 
 def _open(
     config_path: Path | None, database: Path | None, file: Path | None = None, **for_kafka: Any
-) -> tuple["Keeper", "Config | None"]:
+) -> tuple["StateStore", "Config | None"]:
     from streamfilter.config import load_config
 
     config = load_config(config_path) if config_path else None
     if database:
-        from streamfilter.files.administration import DatabaseKeeper
+        from streamfilter.admin.sqlite import DatabaseKeeper
 
         if any(value is not None for value in for_kafka.values()):
             raise UsageError(
@@ -184,7 +184,7 @@ def _open(
         raise UsageError("say whose states: -c CONFIG for the daemon's in Kafka, or --state DB for replay's")
     if file:
         raise UsageError("--file goes with --state")
-    from streamfilter.kafka.administration import TopicKeeper
+    from streamfilter.admin.kafka import TopicKeeper
 
     return TopicKeeper(config, **for_kafka), config
 
@@ -211,7 +211,7 @@ def _name(entry: "Entry") -> dict[str, Any]:
 
 
 def _describe(entry: "Entry") -> dict[str, Any]:
-    from streamfilter.wire.state import describe_state
+    from streamfilter.state.record import describe_state
 
     try:
         return _name(entry) | describe_state(entry.value)
@@ -240,7 +240,7 @@ def _write(lines: Iterable[bytes]) -> None:
 
 
 def _tell(lines: Iterable[str]) -> None:
-    from streamfilter.files.report import note
+    from streamfilter.files.stderr import note
 
     for line in lines:
         note(line)

@@ -1,7 +1,7 @@
 """Readings in; posteriors, dead letters and changed states out. No I/O and no clock."""
 
+from streamfilter.engine.counters import INNOVATION_BUCKETS, Counters, ModelCounters
 from streamfilter.engine.engine import Engine, Result, warm_up
-from streamfilter.engine.population import Population
-from streamfilter.engine.tally import INNOVATION_BUCKETS, ModelTally, Tally
+from streamfilter.engine.streams import ModelStreams
 
-__all__ = ["INNOVATION_BUCKETS", "Engine", "ModelTally", "Population", "Result", "Tally", "warm_up"]
+__all__ = ["INNOVATION_BUCKETS", "Counters", "Engine", "ModelCounters", "ModelStreams", "Result", "warm_up"]

@@ -9,13 +9,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from streamfilter.engine.tally import INNOVATION_BUCKETS, ModelTally
-from streamfilter.filtering import robust
+from streamfilter.engine.counters import INNOVATION_BUCKETS, ModelCounters
 from streamfilter.filtering.bank import Bank
 from streamfilter.filtering.buffers import Posteriors
-from streamfilter.filtering.compiling import Bytes, Floats, Ints, kernel
-from streamfilter.filtering.layout import STEP
-from streamfilter.wire.posteriors import FLAG_NAMES, VERDICT_NAMES
+from streamfilter.filtering.kernel import robust
+from streamfilter.filtering.row import STEP
+from streamfilter.jit import Bytes, Floats, Ints, kernel
+from streamfilter.wire.output.encoder import FLAG_NAMES, VERDICT_NAMES
 
 DECAY = 0.99
 """Each innovation weighs this much of the next, so the statistics recall about a hundred."""
@@ -44,21 +44,23 @@ def sections(sensors: int) -> dict[str, Floats]:
     return {"last_seen": np.array([np.nan]), "innovations": np.zeros(SIZE * sensors)}
 
 
-def observe(bank: Bank, slots: Ints, seen: Floats, out: Posteriors, tally: ModelTally) -> None:
+def observe(bank: Bank, slots: Ints, seen: Floats, out: Posteriors, counters: ModelCounters) -> None:
     """Take in accepted readings, which arrived at the times `seen`."""
     warm_up = WARM_UP + len(bank.model.m0)
     at = bank.sections["last_seen"].start
-    tally.innovation_sum += _observe(
-        bank.rows, at, slots, seen, out.step, out.z, warm_up, tally.innovation_counts
+    counters.innovation_sum += _observe(
+        bank.rows, at, slots, seen, out.step, out.z, warm_up, counters.innovation_counts
     )
     defined = (out.diffuse == 0) & np.isfinite(out.nis)
-    tally.readings += len(slots)
-    tally.nis += float(out.nis.sum(where=defined))
-    tally.degrees_of_freedom += int(out.degrees.sum(where=defined))
+    counters.readings += len(slots)
+    counters.nis += float(out.nis.sum(where=defined))
+    counters.degrees_of_freedom += int(out.degrees.sum(where=defined))
     if out.flags.any():
-        tally.flags += {name: int(np.count_nonzero(out.flags & bit)) for bit, name in FLAG_NAMES.items()}
+        counters.flags += {name: int(np.count_nonzero(out.flags & bit)) for bit, name in FLAG_NAMES.items()}
     if out.verdicts.any():
-        tally.flags += {name: int(np.count_nonzero(out.verdicts == v)) for v, name in VERDICT_NAMES.items()}
+        counters.flags += {
+            name: int(np.count_nonzero(out.verdicts == v)) for v, name in VERDICT_NAMES.items()
+        }
 
 
 @kernel

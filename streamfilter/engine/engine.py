@@ -9,21 +9,21 @@ import msgspec
 import numpy as np
 
 from streamfilter.config import Config
-from streamfilter.engine import roster
-from streamfilter.engine.gathering import Refusals
-from streamfilter.engine.inspection import describe_stream
-from streamfilter.engine.population import Accepted, Population
-from streamfilter.engine.tally import Tally
+from streamfilter.engine import sensor_index
+from streamfilter.engine.counters import Counters
+from streamfilter.engine.describe import describe_stream
+from streamfilter.engine.from_readings import ErrorsByIndex
+from streamfilter.engine.streams import Accepted, ModelStreams
 from streamfilter.errors import ReadingError, StateError
-from streamfilter.filtering.compiling import Ints
-from streamfilter.filtering.forecasting import forecast
-from streamfilter.filtering.layout import STEP
+from streamfilter.filtering.forecast import forecast
+from streamfilter.filtering.row import STEP
+from streamfilter.jit import Ints
+from streamfilter.state.record import ShapeChanged, parse_state
 from streamfilter.wire import columns
+from streamfilter.wire.input.batch_scanner import scan
+from streamfilter.wire.output.encoder import Encoder
 from streamfilter.wire.packed import Packed, concatenate, pack, pack_text
-from streamfilter.wire.posteriors import Encoder
 from streamfilter.wire.reading import DeadLetter, Decoded, Reading
-from streamfilter.wire.scanning import scan
-from streamfilter.wire.state import ShapeChanged, parse_state
 
 RECENT = 300
 """Posteriors kept for a watched stream."""
@@ -32,18 +32,18 @@ RECENT = 300
 class Result(NamedTuple):
     keys: Packed
     values: Packed
-    positions: Sequence[int]
+    record_index: Sequence[int]
     """For each posterior, the position of its record in the batch."""
     dead_letters: list[DeadLetter]
-    tally: Tally
+    counters: Counters
 
 
 class Advanced(NamedTuple):
     """A batch after the filter and before encoding. The parts' places are among the decoded readings."""
 
-    parts: list[tuple[Population, Accepted]]
+    parts: list[tuple[ModelStreams, Accepted]]
     dead_letters: list[DeadLetter]
-    tally: Tally
+    counters: Counters
 
 
 class Engine:
@@ -52,73 +52,77 @@ class Engine:
     def __init__(self, config: Config) -> None:
         self.capacity = config.limits.streams
         options = {"by_name": config.input.sensor is not None, "id_bytes": config.limits.id_bytes}
-        self.populations = [Population(model, **options) for model in config.models.values()]  # type: ignore[arg-type]
+        self.models = [ModelStreams(model, **options) for model in config.models.values()]  # type: ignore[arg-type]
         self._config = config
-        self._encoders = {p: Encoder(p.model, config.output) for p in self.populations}
-        self._homes: dict[str, int] = {}
+        self._encoders = {p: Encoder(p.model, config.output) for p in self.models}
+        self._model_of: dict[str, int] = {}
         """Each stream's population, when there is more than one."""
-        self._changed: dict[Population, list[Ints]] = {p: [] for p in self.populations}
+        self._changed: dict[ModelStreams, list[Ints]] = {p: [] for p in self.models}
         self._deleted: set[str] = set()
-        self._strangers: dict[str, str | None] = {}
+        self._orphaned_states: dict[str, str | None] = {}
         """Stored streams that no model matches (None), or whose model has changed shape (the difference)."""
         self._watched: dict[bytes, deque[bytes]] = {}
 
     def __len__(self) -> int:
-        return sum(len(p.slots) for p in self.populations) + len(self._strangers)
+        return sum(len(p.slots) for p in self.models) + len(self._orphaned_states)
 
     def __contains__(self, name: str) -> bool:
         return self._holder(name) is not None
 
     def streams(self) -> Iterator[str]:
-        return chain.from_iterable(p.slots for p in self.populations)
+        return chain.from_iterable(p.slots for p in self.models)
 
     def process(self, decoded: Decoded) -> Result:
-        parts, dead_letters, tally = self.advance(decoded)
+        parts, dead_letters, counters = self.advance(decoded)
         readings, horizons = decoded.readings, self._config.output.horizons
         named, encoded = [], []
-        for population, (own, batch, out, rosters) in parts:
+        for streams, (own, batch, out, sensor_names) in parts:
             named.append(pack_text(columns.parts(columns.take(readings, own), "stream")))
-            ahead = forecast(population.bank, out.states, horizons, cov=len(out.cov) > 0) if horizons else ()
-            encoded.append(self._encoders[population].encode(named[-1], batch.t, out, ahead, rosters))
+            ahead = forecast(streams.bank, out.states, horizons, cov=len(out.cov) > 0) if horizons else ()
+            encoded.append(self._encoders[streams].encode(named[-1], batch.t, out, ahead, sensor_names))
         keys, values = concatenate(named), concatenate(encoded)
-        places = np.concatenate([np.arange(0), *(accepted.places for _, accepted in parts)])
+        reading_index = np.concatenate([np.arange(0), *(accepted.reading_index for _, accepted in parts)])
         if len(parts) > 1:
-            order = np.argsort(places)
-            places, keys, values = places[order], keys[order], values[order]
+            order = np.argsort(reading_index)
+            reading_index, keys, values = reading_index[order], keys[order], values[order]
         for k, key in enumerate(keys if self._watched else ()):
             if key in self._watched:
                 self._watched[key].append(values[k])
-        everyone = len(places) == len(readings)
-        positions = decoded.positions if everyone else [decoded.positions[k] for k in places.tolist()]
-        return Result(keys, values, positions, dead_letters, tally)
+        everyone = len(reading_index) == len(readings)
+        record_index = (
+            decoded.record_index if everyone else [decoded.record_index[k] for k in reading_index.tolist()]
+        )
+        return Result(keys, values, record_index, dead_letters, counters)
 
     def advance(self, decoded: Decoded) -> Advanced:
-        output, tally = self._config.output, Tally(skipped=decoded.skipped)
+        output, counters = self._config.output, Counters(skipped=decoded.skipped)
         letters = {letter.position: ("", letter) for letter in decoded.dead_letters}
         parts = []
 
-        def refuse(model: str, places: Iterable[int], errors: Iterable[ReadingError]) -> None:
-            for place, error in zip(places, errors, strict=True):
-                position = decoded.positions[place]
+        def refuse(model: str, reading_index: Iterable[int], errors: Iterable[ReadingError]) -> None:
+            for place, error in zip(reading_index, errors, strict=True):
+                position = decoded.record_index[place]
                 letters.setdefault(position, (model, DeadLetter(position, error.reason, str(error))))
 
-        homeless: Refusals = {}
-        for population, places, slots in self._route(decoded.readings, homeless):
-            readings = columns.take(decoded.readings, places)
-            refused: Refusals = {}
+        unrouted: ErrorsByIndex = {}
+        for streams, reading_index, slots in self._route(decoded.readings, unrouted):
+            readings = columns.take(decoded.readings, reading_index)
+            refused: ErrorsByIndex = {}
             options = {"cov": output.covariance == "full", "states": bool(output.horizons)}
-            for accepted in population.advance(
-                readings, slots, refused, tally.of(population.model.name), **options
+            for accepted in streams.advance(
+                readings, slots, refused, counters.of(streams.model.name), **options
             ):
-                parts.append((population, accepted._replace(places=places[accepted.places])))
-                self._changed[population].append(accepted.batch.slots)
+                parts.append(
+                    (streams, accepted._replace(reading_index=reading_index[accepted.reading_index]))
+                )
+                self._changed[streams].append(accepted.batch.slots)
             order = sorted(refused)
-            refuse(population.model.name, places[order].tolist(), map(refused.__getitem__, order))
-            for name in {readings[k].stream for k in refused if population.bank.rows[slots[k], STEP] == 0}:
+            refuse(streams.model.name, reading_index[order].tolist(), map(refused.__getitem__, order))
+            for name in {readings[k].stream for k in refused if streams.bank.rows[slots[k], STEP] == 0}:
                 self._remove(name)
-        refuse("", homeless, homeless.values())
-        tally.dead_letters.update((model, letter.reason) for model, letter in letters.values())
-        return Advanced(parts, [letters[position][1] for position in sorted(letters)], tally)
+        refuse("", unrouted, unrouted.values())
+        counters.dead_letters.update((model, letter.reason) for model, letter in letters.values())
+        return Advanced(parts, [letters[position][1] for position in sorted(letters)], counters)
 
     def take_states(self) -> list[tuple[bytes, bytes | None]]:
         """The states that have changed since the last call, by key. None is a stream that has gone."""
@@ -126,10 +130,10 @@ class Engine:
             (n.encode(), None) for n in sorted(self._deleted) if n not in self
         ]
         self._deleted.clear()
-        for population, changed in self._changed.items():
+        for streams, changed in self._changed.items():
             if changed:
                 slots = np.unique(np.concatenate(changed))
-                states += population.export(slots[population.bank.rows[slots, STEP] > 0])
+                states += streams.export(slots[streams.bank.rows[slots, STEP] > 0])
                 changed.clear()
         return states
 
@@ -138,23 +142,23 @@ class Engine:
         found: dict[int, dict[str, bytes]] = {}
         for key, value in dict(states).items():
             name = key.decode(errors="replace")
-            if self._strangers or value is None:
-                self._strangers.pop(name, None)
+            if self._orphaned_states or value is None:
+                self._orphaned_states.pop(name, None)
                 self._remove(name)
             if value is not None:
                 found.setdefault(self._match(name), {})[name] = value
         for home, values in found.items():
-            rest = values if home < 0 else self.populations[home].load_current(values)
+            rest = values if home < 0 else self.models[home].load_current(values)
             for name, value in rest.items():
                 self._restore_one(home, name, value)
-            if home >= 0 and len(self.populations) > 1:
-                self._homes.update(zip(values.keys() & self.populations[home].slots.keys(), repeat(home)))
+            if home >= 0 and len(self.models) > 1:
+                self._model_of.update(zip(values.keys() & self.models[home].slots.keys(), repeat(home)))
 
     def finish_restore(self) -> None:
         """Refuse states that their model no longer fits, unless it says to start them again."""
-        changed = {name: difference for name, difference in self._strangers.items() if difference}
+        changed = {name: difference for name, difference in self._orphaned_states.items() if difference}
         for name, difference in changed.items():
-            model = self.populations[self._match(name)].model
+            model = self.models[self._match(name)].model
             if model.settings.on_shape_change != "reset":
                 raise StateError(
                     f"the stored state of stream {name!r} does not fit models.{model.name}, whose shape has "
@@ -162,18 +166,18 @@ class Engine:
                     'on_shape_change = "reset" in that model to start its streams afresh'
                 )
         self._deleted.update(changed)
-        self._strangers = {name: None for name in self._strangers if name not in changed}
+        self._orphaned_states = {name: None for name in self._orphaned_states if name not in changed}
 
     def expire(self, now: float) -> None:
-        for population in self.populations:
-            for name in population.idle(now):
+        for streams in self.models:
+            for name in streams.idle(now):
                 self._remove(name)
                 self._deleted.add(name)
 
     def latest(self, name: str, steps: int = 0) -> dict[str, Any] | None:
         """A stream's state now, with forecasts for the next `steps`."""
-        population = self._holder(name)
-        return None if population is None else describe_stream(population, name, steps)
+        streams = self._holder(name)
+        return None if streams is None else describe_stream(streams, name, steps)
 
     def watch(self, name: str, on: bool = True) -> None:
         if on:
@@ -186,24 +190,24 @@ class Engine:
         return [decode(value) for value in self._watched.get(name.encode(), ())]
 
     def _route(
-        self, readings: Sequence[Reading], homeless: Refusals
-    ) -> Iterator[tuple[Population, Ints, Ints]]:
+        self, readings: Sequence[Reading], unrouted: ErrorsByIndex
+    ) -> Iterator[tuple[ModelStreams, Ints, Ints]]:
         """Each population's readings, by their places, and their streams' slots."""
         names = columns.parts(readings, "stream")
-        single = len(self.populations) == 1
-        known = self.populations[0].slots if single else self._homes
+        single = len(self.models) == 1
+        known = self.models[0].slots if single else self._model_of
         found = _look_up(known, names)
         if len(unknown := np.flatnonzero(found < 0)):
             new = [names[k] for k in unknown.tolist()]
             errors = self._start(dict.fromkeys(new))
             found[unknown] = _look_up(known, new)
-            homeless.update((k, errors[names[k]]) for k in np.flatnonzero(found < 0).tolist())
+            unrouted.update((k, errors[names[k]]) for k in np.flatnonzero(found < 0).tolist())
         if single:
-            yield self.populations[0], np.flatnonzero(found >= 0), found[found >= 0]
+            yield self.models[0], np.flatnonzero(found >= 0), found[found >= 0]
             return
         for home in np.unique(found[found >= 0]).tolist():
-            population, places = self.populations[home], np.flatnonzero(found == home)
-            yield population, places, _look_up(population.slots, [names[k] for k in places.tolist()])
+            streams, reading_index = self.models[home], np.flatnonzero(found == home)
+            yield streams, reading_index, _look_up(streams.slots, [names[k] for k in reading_index.tolist()])
 
     def _start(self, names: Iterable[str]) -> dict[str, ReadingError]:
         """Start new streams, and say why for those that cannot be."""
@@ -211,7 +215,7 @@ class Engine:
         joining: dict[int, list[str]] = {}
         for name in names:
             try:
-                roster.check_id("stream", name, self._config.limits.id_bytes)
+                sensor_index.check_id("stream", name, self._config.limits.id_bytes)
                 if (home := self._match(name)) < 0:
                     raise ReadingError("unmatched_stream", f"no model's `streams` matches {name!r}")
                 if room <= 0:
@@ -224,36 +228,36 @@ class Engine:
                 joining.setdefault(home, []).append(name)
                 room -= 1
         for home, own in joining.items():
-            self.populations[home].add(own)
-            if len(self.populations) > 1:
-                self._homes.update(zip(own, repeat(home)))
+            self.models[home].add(own)
+            if len(self.models) > 1:
+                self._model_of.update(zip(own, repeat(home)))
         return errors
 
     def _match(self, name: str) -> int:
-        for home, population in enumerate(self.populations):
-            if population.model.matches(name):
+        for home, streams in enumerate(self.models):
+            if streams.model.matches(name):
                 return home
         return -1
 
-    def _holder(self, name: str) -> Population | None:
-        population = self.populations[self._homes.get(name, 0)]
-        return population if name in population.slots else None
+    def _holder(self, name: str) -> ModelStreams | None:
+        streams = self.models[self._model_of.get(name, 0)]
+        return streams if name in streams.slots else None
 
     def _remove(self, name: str) -> None:
-        if population := self._holder(name):
-            population.remove(name)
-            self._homes.pop(name, None)
+        if streams := self._holder(name):
+            streams.remove(name)
+            self._model_of.pop(name, None)
 
     def _restore_one(self, home: int, name: str, value: bytes) -> None:
         try:
             if home < 0:
                 parse_state(value)
-                self._strangers[name] = None
+                self._orphaned_states[name] = None
             else:
-                self.populations[home].load(name, value)
+                self.models[home].load(name, value)
         except ShapeChanged as error:
             self._remove(name)
-            self._strangers[name] = str(error)
+            self._orphaned_states[name] = str(error)
         except StateError as error:
             raise StateError(f"stream {name!r}: {error}") from None
 
@@ -265,11 +269,13 @@ def _look_up(known: dict[str, int], names: list[str]) -> Ints:
 def warm_up(config: Config) -> None:
     """Load the kernels, or compile them if this is the first run."""
     scan(pack([b"{}"]))
-    for population in Engine(config).populations:
-        slots = population.add(["warm-up"])
+    for streams in Engine(config).models:
+        slots = streams.add(["warm-up"])
         reading = Reading("warm-up", t=0.0)
-        for _, batch, out, rosters in population.advance(
-            [reading], slots, {}, Tally().of(""), cov=False, states=False
+        for _, batch, out, sensor_names in streams.advance(
+            [reading], slots, {}, Counters().of(""), cov=False, states=False
         ):
-            Encoder(population.model, config.output).encode(pack_text([""]), batch.t, out, rosters=rosters)
-        population.diagnostics(slots)
+            Encoder(streams.model, config.output).encode(
+                pack_text([""]), batch.t, out, sensor_names=sensor_names
+            )
+        streams.diagnostics(slots)

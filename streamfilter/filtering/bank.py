@@ -6,14 +6,14 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from streamfilter.filtering.assembly import Canonical
 from streamfilter.filtering.buffers import Batch, Posteriors
-from streamfilter.filtering.compiling import Floats, Ints
-from streamfilter.filtering.layout import Layout, arrange
-from streamfilter.filtering.robust import health_size
-from streamfilter.filtering.running import Runner, Tapes
-from streamfilter.filtering.system import GAUSSIAN
+from streamfilter.filtering.kernel.robust import health_size
+from streamfilter.filtering.row import Layout, arrange
+from streamfilter.filtering.runner import Runner, Tapes
+from streamfilter.filtering.statespace.reduce import Canonical
+from streamfilter.filtering.statespace.system import GAUSSIAN
 from streamfilter.filtering.unscented import UnscentedRunner
+from streamfilter.jit import Floats, Ints
 
 
 class Bank:

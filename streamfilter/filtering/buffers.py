@@ -7,10 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from streamfilter.filtering.compiling import Bytes, Floats, Ints
-from streamfilter.filtering.factors import Rows
-from streamfilter.filtering.layout import Layout
-from streamfilter.filtering.system import System
+from streamfilter.filtering.row import Layout
+from streamfilter.filtering.statespace.system import System
+from streamfilter.filtering.ud import SparseRows
+from streamfilter.jit import Bytes, Floats, Ints
 
 NO_MATRIX: Floats = np.zeros((0, 0))
 NO_VECTOR: Floats = np.zeros(0)
@@ -71,7 +71,7 @@ class Posteriors(NamedTuple):
     def empty(
         cls, system: System, layout: Layout, size: int, *, moments: bool, cov: bool, states: bool
     ) -> "Posteriors":
-        n, K = len(system.sensors.row), len(system.views.row)
+        n, K = len(system.sensors.row), len(system.outputs.row)
         N, C = size * moments, size * cov
         status, flags, diffuse = np.zeros((3, size), dtype=np.uint8)
         step, nis, loglik, degrees = np.empty((4, size))
@@ -142,32 +142,37 @@ class Work(NamedTuple):
     pull: Floats
     columns: Floats
     """(R + 2, n) see `collapsing`"""
-    triangle: Rows
+    triangle: SparseRows
     left: Floats
     shift: Floats
 
     @classmethod
     def empty(cls, system: System, layout: Layout) -> "Work":
-        R, n, inputs = len(system.dynamics.T), len(system.sensors.row), system.inputs
+        n_augmented, n, inputs = len(system.dynamics.T), len(system.sensors.row), system.inputs
         return cls(
             row=np.zeros(layout.extra),
-            m=np.zeros(R),
-            P=np.zeros((R, R)),
-            a=np.zeros(R),
+            m=np.zeros(n_augmented),
+            P=np.zeros((n_augmented, n_augmented)),
+            a=np.zeros(n_augmented),
             T=np.zeros((3, *system.dynamics.T.shape)),
-            noise=np.zeros((3, R, R)),
-            spans=np.zeros((R, 2), dtype=np.int64),
+            noise=np.zeros((3, n_augmented, n_augmented)),
+            spans=np.zeros((n_augmented, 2), dtype=np.int64),
             inputs=np.zeros(inputs.regressors + inputs.lags + inputs.shares),
             row_mean=np.zeros(len(system.rows.bias)),
             row_var=np.zeros(len(system.rows.bias)),
             y=np.zeros(n),
             v=np.zeros(n),
             order=np.arange(n),
-            spare=np.zeros(max(n, len(system.views.row))),
+            spare=np.zeros(max(n, len(system.outputs.row))),
             keep=np.zeros(n),
             pull=np.zeros(n),
-            columns=np.zeros((R + 2, len(system.whitened.scale))),
-            triangle=Rows(R * np.arange(R + 1), np.arange(R * R) % R, np.eye(R).ravel(), np.zeros(R)),
-            left=np.zeros(R + 1),
-            shift=np.zeros(R),
+            columns=np.zeros((n_augmented + 2, len(system.whitened.scale))),
+            triangle=SparseRows(
+                n_augmented * np.arange(n_augmented + 1),
+                np.arange(n_augmented * n_augmented) % n_augmented,
+                np.eye(n_augmented).ravel(),
+                np.zeros(n_augmented),
+            ),
+            left=np.zeros(n_augmented + 1),
+            shift=np.zeros(n_augmented),
         )

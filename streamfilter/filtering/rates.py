@@ -3,8 +3,8 @@
 import numpy as np
 from scipy.special import expit
 
-from streamfilter.filtering.compiling import Floats
-from streamfilter.filtering.system import POISSON
+from streamfilter.filtering.statespace.system import POISSON
+from streamfilter.jit import Floats
 
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(24)
 _Z95 = 1.959963984540054

@@ -11,15 +11,15 @@ from collections.abc import Callable
 
 import numpy as np
 
-from streamfilter.filtering.assembly import Canonical
 from streamfilter.filtering.buffers import Batch, Posteriors, Tape
-from streamfilter.filtering.clock import keep_time
-from streamfilter.filtering.compiling import Floats, kernel, routine
-from streamfilter.filtering.factors import add, copy_factors
-from streamfilter.filtering.layout import ACCEPTED, FAILED, FLAGS, STEP, Layout
-from streamfilter.filtering.running import Runner, Tapes
-from streamfilter.filtering.structure import Functions
-from streamfilter.filtering.system import Timing
+from streamfilter.filtering.kernel.clock import keep_time
+from streamfilter.filtering.row import ACCEPTED, FAILED, FLAGS, STEP, Layout
+from streamfilter.filtering.runner import Runner, Tapes
+from streamfilter.filtering.statespace.reduce import Canonical
+from streamfilter.filtering.statespace.spec import Functions
+from streamfilter.filtering.statespace.system import Timing
+from streamfilter.filtering.ud import copy_factors, rank_one_update
+from streamfilter.jit import Floats, kernel, routine
 
 _FIRST, _ONE = np.zeros(1, dtype=np.int64), np.ones(1)
 
@@ -39,11 +39,11 @@ class UnscentedRunner(Runner):
         rows = system.rows._replace(bias=system.rows.bias.copy())
         self.system = system._replace(dynamics=dynamics, rows=rows, timing=Timing(0.0, 0.0, 1.0))
         self._W = dynamics.noise[-r:, -r:].copy()
-        self._rows = np.stack([system.sensors.row, system.views.row[model.blocks["signal"]]])
+        self._rows = np.stack([system.sensors.row, system.outputs.row[model.blocks["signal"]]])
         self._positions = rows.starts[self._rows + 1, None] + np.arange(-r, 0)
         self._angles = np.isin(np.arange(n), functions.angles)
         self._state_angles = np.isin(np.arange(r), functions.state_angles)
-        self._lines = functools.lru_cache(maxsize=max(16, 200_000 // (n + r) ** 2))(self._fit_lines)
+        self._lines = functools.lru_cache(maxsize=max(16, 200_000 // (n + r) ** 2))(self._linearise)
 
     def run(self, rows: Floats, batch: Batch, out: Posteriors, tapes: Tapes | None) -> list[str]:
         tape, problems = self._tape(len(batch.slots), tapes), []
@@ -91,7 +91,7 @@ class UnscentedRunner(Runner):
         _unwrap(y, forecast, self._angles)
         self._call(row, Batch(_FIRST, y, batch.t, batch.x, batch.variance, batch.exposure, _ONE), out, tape)
 
-    def _fit_lines(self, state: bytes, steps: float) -> tuple[Floats, Floats, Floats, Floats, Floats]:
+    def _linearise(self, state: bytes, steps: float) -> tuple[Floats, Floats, Floats, Floats, Floats]:
         """G and F, each with a column of constants; the factored noise of each; and the forecast."""
         r, n, kappa = len(self._W), len(self._angles), self._functions.kappa
         m, P, points = np.empty(r), np.zeros((r, r)), np.empty((2 * r + 1, r))
@@ -183,7 +183,7 @@ def _observe(
     for j in range(r + 1):
         for i in range(size):
             a[i] = (values[j, i] + values[r + j if j else 0, i]) / 2.0 - mean[i]
-        add(noise, size, a, (1.0 if j else kappa) / (r + kappa))
+        rank_one_update(noise, size, a, (1.0 if j else kappa) / (r + kappa))
 
 
 @kernel
@@ -211,5 +211,5 @@ def _predict(
         m[j] = room[0, j]
         for i in range(r):
             a[i] = (values[1 + j, i] - values[1 + r + j, i]) / 2.0
-        add(P, r, a, 1.0 / (r + kappa))
+        rank_one_update(P, r, a, 1.0 / (r + kappa))
     _place_points(m, P, kappa, points)

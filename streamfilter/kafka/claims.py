@@ -10,9 +10,9 @@ from collections.abc import Collection
 
 from streamfilter.config.kafka import KafkaSettings
 from streamfilter.errors import StateError, StreamfilterError
-from streamfilter.kafka.reader import Reader
-from streamfilter.kafka.topics import Topic
-from streamfilter.kafka.writer import Transaction, Writer
+from streamfilter.kafka.client.fetcher import Reader
+from streamfilter.kafka.client.topics import Topic
+from streamfilter.kafka.client.transaction import Transaction, Writer
 
 _FORMAT = b"1"
 _MOST_AT_ONCE = 100_000

@@ -12,12 +12,12 @@ from typing import Any
 
 from streamfilter.config import Config
 from streamfilter.engine import warm_up
-from streamfilter.kafka.batching import RecordBatch, Records
 from streamfilter.kafka.claims import Claims
-from streamfilter.kafka.clients import PASSING, in_words, open_client, raise_if_final
+from streamfilter.kafka.client.connection import PASSING, in_words, open_client, raise_if_final
+from streamfilter.kafka.client.record_batch import RecordBatch, Records
+from streamfilter.kafka.client.topics import prepare_topics
 from streamfilter.kafka.group import Group
 from streamfilter.kafka.session import Worker
-from streamfilter.kafka.topics import prepare_topics
 from streamfilter.monitor import Activity
 
 log = logging.getLogger(__name__)

@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 from streamfilter.config.limits import Limits
 from streamfilter.errors import StreamfilterError
-from streamfilter.kafka.batching import Headers
-from streamfilter.kafka.topics import Topic
-from streamfilter.kafka.writer import Transaction, record_bytes, room
+from streamfilter.kafka.client.record_batch import Headers
+from streamfilter.kafka.client.topics import Topic
+from streamfilter.kafka.client.transaction import Transaction, record_bytes, room
 from streamfilter.wire.reading import Record
 
 _DETAIL_BYTES = 500

@@ -10,11 +10,11 @@ from functools import partial
 
 from aiokafka import ConsumerRebalanceListener, TopicPartition
 
-from streamfilter.kafka.clients import PASSING, TryAgain, in_words, open_client, raise_if_final
-from streamfilter.kafka.partition import PartitionSession
-from streamfilter.kafka.router import RouterSession
+from streamfilter.kafka.client.aiokafka_patches import Member
+from streamfilter.kafka.client.connection import PASSING, TryAgain, in_words, open_client, raise_if_final
+from streamfilter.kafka.filter_session import PartitionSession
+from streamfilter.kafka.repartition.session import RouterSession
 from streamfilter.kafka.session import Duty, Worker
-from streamfilter.kafka.workarounds import Member
 
 log = logging.getLogger(__name__)
 

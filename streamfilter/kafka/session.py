@@ -14,11 +14,11 @@ from aiokafka.client import AIOKafkaClient
 from streamfilter.config import Config
 from streamfilter.errors import StreamfilterError
 from streamfilter.kafka.claims import Claims
-from streamfilter.kafka.clients import LONGEST_POLL, PASSING, in_words, open_client, raise_if_final
-from streamfilter.kafka.topics import Topics, check_topics, check_unchanged, inspect
-from streamfilter.kafka.writer import Transaction
+from streamfilter.kafka.client.connection import LONGEST_POLL, PASSING, in_words, open_client, raise_if_final
+from streamfilter.kafka.client.topics import Topics, check_topics, check_unchanged, inspect
+from streamfilter.kafka.client.transaction import Transaction
 from streamfilter.monitor import Activity
-from streamfilter.wire.decoding import Decoder
+from streamfilter.wire.input.decoder import Decoder
 from streamfilter.wire.reading import Record
 
 log = logging.getLogger(__name__)

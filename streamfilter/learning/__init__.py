@@ -1,6 +1,6 @@
 """Fitting, sampling, smoothing and checking a model on readings that are held in memory."""
 
-from streamfilter.learning.fitting import Estimate, maximise
-from streamfilter.learning.samples import Sample, collect
+from streamfilter.learning.dataset import Dataset, collect
+from streamfilter.learning.mle.fit import Estimate, maximise
 
-__all__ = ["Estimate", "Sample", "collect", "maximise"]
+__all__ = ["Dataset", "Estimate", "collect", "maximise"]

@@ -8,14 +8,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from streamfilter.api import Filter
-from streamfilter.engine import Population
-from streamfilter.engine.arrays import as_batch, first_refusal
-from streamfilter.engine.population import failures
+from streamfilter.engine import ModelStreams
+from streamfilter.engine.from_arrays import as_batch, first_refusal
+from streamfilter.engine.streams import failures
 from streamfilter.errors import UsageError
-from streamfilter.filtering.compiling import Floats
-from streamfilter.learning.cautions import explosive
-from streamfilter.learning.fitting import maximise
-from streamfilter.learning.samples import Sample
+from streamfilter.jit import Floats
+from streamfilter.learning.dataset import Dataset
+from streamfilter.learning.mle.fit import maximise
+from streamfilter.learning.mle.warnings import explosive
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -48,9 +48,9 @@ def fit(
     The readings are as for `Filter.run`. They are filtered from the prior, and `filter` is left as it was.
     """
     model = filter._streams.model
-    streams = Population(model if estimate is None else model.replace(estimate=estimate))
+    streams = ModelStreams(model if estimate is None else model.replace(estimate=estimate))
     batch = as_batch(streams, y, stream, t, x, variance, trials if exposure is None else exposure)
-    sample = Sample(streams.model, batch, list(streams.slots), np.arange(len(batch.slots)))
+    sample = Dataset(streams.model, batch, list(streams.slots), np.arange(len(batch.slots)))
     try:
         found = maximise(sample)
     except UsageError:

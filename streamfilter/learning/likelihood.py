@@ -7,10 +7,10 @@ import numpy as np
 from streamfilter.errors import ConfigError, ReadingError
 from streamfilter.filtering.bank import Bank
 from streamfilter.filtering.buffers import Posteriors
-from streamfilter.filtering.compiling import Floats, Ints
-from streamfilter.filtering.system import LOOSE
+from streamfilter.filtering.statespace.system import ON_SHIFT
+from streamfilter.jit import Floats, Ints
+from streamfilter.learning.dataset import Dataset
 from streamfilter.learning.parameters import Space
-from streamfilter.learning.samples import Sample
 
 MOST_TERMS = 50_000
 """Of a longer sample, neighbouring readings' terms are added up, which bounds the memory for scores."""
@@ -20,7 +20,7 @@ class Likelihood:
     """Values without a proper forecast are conditioned on, not scored. Where `shifts` marks a reading,
     the level is forgotten before it, so that a jump does not count as drift."""
 
-    def __init__(self, space: Space, sample: Sample, shifts: np.ndarray | None = None) -> None:
+    def __init__(self, space: Space, sample: Dataset, shifts: np.ndarray | None = None) -> None:
         self.space, self.sample = space, sample
         self.shifts = np.zeros(len(sample), dtype=bool) if shifts is None else shifts
         self.values = 0
@@ -86,7 +86,7 @@ class Likelihood:
         return (np.flatnonzero(passed == count) for count in np.unique(passed))
 
 
-def _settling(sample: Sample) -> np.ndarray:
+def _settling(sample: Dataset) -> np.ndarray:
     """The readings that only fix a start with seasons. Their prior is a vast multiple of the variances in
     place of a diffuse one, so scoring these readings would pull the variances down."""
     settings, model = sample.model.settings, sample.model.canonical
@@ -102,5 +102,5 @@ def _settling(sample: Sample) -> np.ndarray:
 
 def _forget_level(bank: Bank, slots: Ints) -> None:
     """The loose states come first, so marking their own factors diffuse leaves the others' alone."""
-    loose = np.flatnonzero(bank.model.system.robustness.firmness == LOOSE)
+    loose = np.flatnonzero(bank.model.system.robustness.reset_level == ON_SHIFT)
     bank.rows[slots[:, None], bank.layout.factors + loose * (loose + 3) // 2] = -1.0

@@ -10,7 +10,7 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 
 from streamfilter.errors import ConfigError
-from streamfilter.filtering.compiling import Floats
+from streamfilter.jit import Floats
 from streamfilter.models import Model
 
 Role = Literal["variance", "share", "partial", "real"]

@@ -9,11 +9,11 @@ import numpy as np
 from msgspec import Meta
 
 from streamfilter.errors import ConfigError
-from streamfilter.filtering.compiling import Floats
-from streamfilter.filtering.structure import Cycle, Entry, Level, Linear, Structure, Trend
-from streamfilter.filtering.system import FIRM, FIXED, LOOSE, SETTLED
+from streamfilter.filtering.statespace.spec import Cycle, Level, Linear, Structure, Trend, VaryingEntry
+from streamfilter.filtering.statespace.system import NEVER, ON_REPEAT, ON_SHIFT, WHEN_YOUNG
+from streamfilter.jit import Floats
 from streamfilter.models import shapes
-from streamfilter.models.common import MOST_STATES, Admission, Kind, Names, Positive, SensorNames, names
+from streamfilter.models.kind import MOST_STATES, Admission, Kind, Names, Positive, SensorNames, names
 from streamfilter.models.shapes import Covariance, Variances
 from streamfilter.settings import Settings
 
@@ -37,24 +37,24 @@ class _Parts:
     G: list[Floats] = field(default_factory=list)
     W: list[Floats] = field(default_factory=list)
     weights: list[float] = field(default_factory=list)
-    firmness: list[int] = field(default_factory=list)
+    reset_level: list[int] = field(default_factory=list)
     trends: list[Trend] = field(default_factory=list)
     cycles: list[Cycle] = field(default_factory=list)
 
-    def add(self, G: object, W: object, weights: list[float], firmness: list[int]) -> None:
+    def add(self, G: object, W: object, weights: list[float], reset_level: list[int]) -> None:
         self.G.append(np.array(G, dtype=float))
         self.W.append(np.array(W, dtype=float))
         self.weights += weights
-        self.firmness += firmness
+        self.reset_level += reset_level
 
-    def add_walks(self, variances: Floats, weight: float, firmness: int) -> None:
+    def add_walks(self, variances: Floats, weight: float, reset_level: int) -> None:
         count = len(variances)
-        self.add(np.eye(count), np.diag(variances), [weight] * count, [firmness] * count)
+        self.add(np.eye(count), np.diag(variances), [weight] * count, [reset_level] * count)
 
     def add_cycle(self, frequency: float, variance: float) -> None:
         self.cycles.append(Cycle(len(self.weights), frequency))
         cosine, sine = math.cos(2 * math.pi * frequency), math.sin(2 * math.pi * frequency)
-        self.add([[cosine, sine], [-sine, cosine]], variance * np.eye(2), [1.0, 0.0], [SETTLED] * 2)
+        self.add([[cosine, sine], [-sine, cosine]], variance * np.eye(2), [1.0, 0.0], [WHEN_YOUNG] * 2)
 
     def structure(self, levels: list[Level], regressors: int = 0) -> Structure:
         return Structure(
@@ -64,7 +64,7 @@ class _Parts:
             continuous=True,
             trends=self.trends,
             cycles=self.cycles,
-            firmness=self.firmness,
+            reset_level=self.reset_level,
             regressors=regressors,
         )
 
@@ -103,19 +103,19 @@ class _Components(Kind, frozen=True, kw_only=True):
         parts = _Parts()
         level = shapes.variance("level_variance", self.drift("level_variance"))
         if self.trend == "level":
-            parts.add_walks(np.array([level]), 1.0, LOOSE)
+            parts.add_walks(np.array([level]), 1.0, ON_SHIFT)
         else:
             # With this lead, one step has the diagonal W of the discrete model. A slope that wanders
             # within a step moves the level by itself, which sets a floor of a twelfth of its variance.
             slope = shapes.variance("slope_variance", self.drift("slope_variance"))
             own = level - slope / 12
             parts.trends.append(Trend(0, max(own, 0.0) if self.interval else own, slope, lead=-0.5))
-            parts.add([[1, 1], [0, 1]], np.diag([level, slope]), [1.0, 0.0], [LOOSE, FIRM])
+            parts.add([[1, 1], [0, 1]], np.diag([level, slope]), [1.0, 0.0], [ON_SHIFT, ON_REPEAT])
         if self.seasons:
             self._add_seasons(parts)
         if count := len(self.regressor_names()):
             drift = shapes.variances("regressor_variance", self.drift("regressor_variance", 0.0), count)
-            parts.add_walks(drift, 0.0, SETTLED)
+            parts.add_walks(drift, 0.0, WHEN_YOUNG)
         return parts
 
     def _add_seasons(self, parts: _Parts) -> None:
@@ -134,7 +134,7 @@ class _Components(Kind, frozen=True, kw_only=True):
     def _sum(self, parts: _Parts, n: int) -> Linear:
         """The components' total, once for each of n sensors."""
         count, r = len(self.regressor_names()), len(parts.weights)
-        entries = [Entry(i, r - count + k, k) for i in range(n) for k in range(count)]
+        entries = [VaryingEntry(i, r - count + k, k) for i in range(n) for k in range(count)]
         return Linear(np.tile(parts.weights, (n, 1)), entries)
 
     def _levels(self, total: Linear, V: Floats) -> list[Level]:
@@ -200,16 +200,16 @@ class Exchangeable(_Components, frozen=True, kw_only=True):
         if self.discount:
             raise ConfigError("discount: not with offset_variance; give level_variance instead")
         drift, spread = shapes.variances("offset_variance", self.offset_variance, n), self._offset_spread(V)
-        fading = -np.log1p(-drift / spread) / 2
-        parts.add(np.diag(np.exp(-fading)), np.diag(drift), [0.0] * n, [FIXED] * n)
+        mean_reversion = -np.log1p(-drift / spread) / 2
+        parts.add(np.diag(np.exp(-mean_reversion)), np.diag(drift), [0.0] * n, [NEVER] * n)
         levels = self._levels(Linear(np.hstack([total.matrix, np.eye(n)]), total.entries), V)
         structure = self._structure(parts, levels, spread)
-        structure.shares, structure.fading = n, np.concatenate([np.zeros(r), fading])
-        structure.shown = {
-            "state": Linear(np.eye(r, r + n), [Entry(0, r + k, regressors + k) for k in range(n)]),
+        structure.shares, structure.mean_reversion = n, np.concatenate([np.zeros(r), mean_reversion])
+        structure.extra_outputs = {
+            "state": Linear(np.eye(r, r + n), [VaryingEntry(0, r + k, regressors + k) for k in range(n)]),
             "offset": Linear(
                 np.eye(n, r + n, r),
-                [Entry(i, r + k, regressors + k, -1.0) for i in range(n) for k in range(n)],
+                [VaryingEntry(i, r + k, regressors + k, -1.0) for i in range(n) for k in range(n)],
             ),
         }
         return structure
@@ -252,7 +252,7 @@ class Tracking(Kind, frozen=True, kw_only=True):
         push = np.array([step**2 / 2, step])
         for variance in shapes.variances("acceleration_variance", self.drift("acceleration_variance"), n):
             parts.trends.append(Trend(len(parts.weights), 0.0, variance, lead=0.0))
-            parts.add([[1, step], [0, 1]], variance * np.outer(push, push), [1.0, 0.0], [LOOSE, LOOSE])
+            parts.add([[1, step], [0, 1]], variance * np.outer(push, push), [1.0, 0.0], [ON_SHIFT, ON_SHIFT])
         structure = parts.structure([Level(Linear(np.eye(2 * n)[::2]), self.measurement_noise("V", n))])
         # An acceleration that is constant within each step has no continuous form; white noise has.
         structure.continuous = self.interval is not None

@@ -8,9 +8,9 @@ import msgspec
 import numpy as np
 
 from streamfilter.errors import ConfigError
-from streamfilter.filtering.structure import Level, Linear, Structure
+from streamfilter.filtering.statespace.spec import Level, Linear, Structure
 from streamfilter.models import shapes
-from streamfilter.models.common import Kind
+from streamfilter.models.kind import Kind
 from streamfilter.models.shapes import Covariance, Matrix, Vector, first_size, size_of
 
 

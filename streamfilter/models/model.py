@@ -12,9 +12,9 @@ import msgspec
 import numpy as np
 
 from streamfilter.errors import ConfigError
-from streamfilter.filtering.assembly import Canonical, assemble
-from streamfilter.models.common import MOST_STATES, Kind
+from streamfilter.filtering.statespace.reduce import Canonical, assemble
 from streamfilter.models.components import Exchangeable, Structural, Tracking
+from streamfilter.models.kind import MOST_STATES, Kind
 from streamfilter.models.matrices import Correlated, Dlm, Hierarchical, hierarchical
 from streamfilter.models.nonlinear import Nonlinear
 from streamfilter.models.regression import Arma, Autoregression, Regression

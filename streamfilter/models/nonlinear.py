@@ -12,10 +12,10 @@ import numpy as np
 from msgspec import Meta
 
 from streamfilter.errors import ConfigError
-from streamfilter.filtering.compiling import Floats
-from streamfilter.filtering.structure import Functions, Level, Linear, Structure
+from streamfilter.filtering.statespace.spec import Functions, Level, Linear, Structure
+from streamfilter.jit import Floats
 from streamfilter.models import shapes
-from streamfilter.models.common import Kind
+from streamfilter.models.kind import Kind
 from streamfilter.models.shapes import Covariance, first_size, size_of
 from streamfilter.settings import suggestion
 

@@ -7,10 +7,10 @@ import numpy as np
 from msgspec import Meta
 
 from streamfilter.errors import ConfigError
-from streamfilter.filtering.compiling import Floats
-from streamfilter.filtering.structure import Entry, Level, Linear, Structure
+from streamfilter.filtering.statespace.spec import Level, Linear, Structure, VaryingEntry
+from streamfilter.jit import Floats
 from streamfilter.models import shapes
-from streamfilter.models.common import MOST_STATES, Kind, Names, names
+from streamfilter.models.kind import MOST_STATES, Kind, Names, names
 from streamfilter.models.shapes import Covariance, Variances, Vector
 
 
@@ -21,7 +21,7 @@ def _design(n: int, count: int, intercept: bool, *, own_coefficients: bool) -> L
     matrix = np.zeros((n, r * (n if own_coefficients else 1)))
     matrix[np.arange(n), starts] = intercept
     entries = [
-        Entry(i, int(starts[i]) + intercept + k, i * count + k) for i in range(n) for k in range(count)
+        VaryingEntry(i, int(starts[i]) + intercept + k, i * count + k) for i in range(n) for k in range(count)
     ]
     return Linear(matrix, entries)
 

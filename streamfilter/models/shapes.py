@@ -6,7 +6,7 @@ import numpy as np
 from msgspec import Meta
 
 from streamfilter.errors import ConfigError
-from streamfilter.filtering.compiling import Floats
+from streamfilter.jit import Floats
 
 # The title is the setting's role, which tells `fit` what values it may take.
 Matrix = Annotated[Any, Meta(title="real")]

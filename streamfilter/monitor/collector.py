@@ -10,10 +10,10 @@ from prometheus_client.metrics_core import Metric as Family
 from prometheus_client.registry import Collector
 from prometheus_client.utils import floatToGoString
 
-from streamfilter.engine import INNOVATION_BUCKETS, ModelTally
-from streamfilter.monitor.activity import Activity
+from streamfilter.engine import INNOVATION_BUCKETS, ModelCounters
+from streamfilter.monitor.health import Activity
 from streamfilter.monitor.metrics import Metric
-from streamfilter.monitor.survey import SUSPICIONS, Survey
+from streamfilter.monitor.worst_streams import SUSPICIONS, Survey
 
 try:
     VERSION = metadata.version("streamfilter")
@@ -64,10 +64,10 @@ def scrape(activity: Activity, survey: Survey) -> Scrape:
 
 
 def _add_tally(samples: Scrape, activity: Activity) -> None:
-    tally = activity.tally
+    counters = activity.counters
     for model in activity.config.models:
         # A counter starts at zero, or Prometheus would miss its first increase.
-        counts = tally.models.get(model) or ModelTally()
+        counts = counters.models.get(model) or ModelCounters()
         samples.add(Metric.READINGS, counts.readings, model)
         samples.add(Metric.NIS, counts.nis, model)
         samples.add(Metric.NIS_DEGREES, counts.degrees_of_freedom, model)
@@ -76,9 +76,9 @@ def _add_tally(samples: Scrape, activity: Activity) -> None:
         )
         for flag in sorted({"late", "shift", *SUSPICIONS.values(), *counts.flags}):
             samples.add(Metric.FLAGS, counts.flags[flag], model, flag)
-    for (model, reason), count in sorted(tally.dead_letters.items()):
+    for (model, reason), count in sorted(counters.dead_letters.items()):
         samples.add(Metric.DEAD_LETTERS, count, model, reason)
-    samples.add(Metric.SKIPPED, tally.skipped)
+    samples.add(Metric.SKIPPED, counters.skipped)
 
 
 def _add_survey(samples: Scrape, survey: Survey) -> None:

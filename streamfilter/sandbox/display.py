@@ -13,7 +13,7 @@ from rich.live import Live
 from rich.table import Table
 from rich.text import Text
 
-from streamfilter.sandbox.simulator import Sample
+from streamfilter.sandbox.simulator import SimulatedReading
 
 _BARS = "▁▂▃▄▅▆▇█"
 _TREND_STEPS = 10
@@ -22,7 +22,7 @@ _COLUMNS = {"Stream": 12, "Truth": 5, "Posterior": 12, "Last 10 s": 10, "Simulat
 
 @dataclass
 class _Row:
-    sample: Sample
+    sample: SimulatedReading
     estimate: float
     margin: float
     flags: list[str]
@@ -34,13 +34,13 @@ class Board:
     def __init__(self) -> None:
         self.posteriors = 0
         self.started = asyncio.Event()
-        self._awaited: dict[tuple[str, int], Sample] = {}
+        self._awaited: dict[tuple[str, int], SimulatedReading] = {}
         self._rows: dict[str, _Row] = {}
         self._trends: dict[str, deque[float]] = defaultdict(lambda: deque(maxlen=10))
         self._filter_squares = self._average_squares = 0.0
         self._covered = 0
 
-    def expect(self, samples: list[Sample]) -> None:
+    def expect(self, samples: list[SimulatedReading]) -> None:
         self._awaited.update({(sample.stream, sample.step): sample for sample in samples})
 
     def receive(self, message: bytes) -> None:

@@ -19,15 +19,15 @@ from streamfilter.config.kafka import KafkaSettings
 from streamfilter.config.loading import ENVIRONMENT_PREFIX
 from streamfilter.engine import Engine
 from streamfilter.errors import StreamfilterError
-from streamfilter.files.store import Store
-from streamfilter.kafka import feed
+from streamfilter.files.sqlite_store import Store
+from streamfilter.kafka.client import simple
 from streamfilter.monitor import Activity, serve
 from streamfilter.sandbox.cluster import workplace
-from streamfilter.sandbox.simulator import Sample, demo_text
-from streamfilter.wire.decoding import Decoder
+from streamfilter.sandbox.simulator import SimulatedReading, demo_text
+from streamfilter.wire.input.decoder import Decoder
 from streamfilter.wire.reading import Message
 
-Samples = AsyncIterator[list[Sample]]
+Samples = AsyncIterator[list[SimulatedReading]]
 Receive = Callable[[bytes], None]
 Flow = Callable[[Samples, Receive], Coroutine[Any, Any, None]]
 """Filters samples and hands over their posteriors, until cancelled."""
@@ -50,7 +50,7 @@ async def first_to_end(*coroutines: Coroutine[Any, Any, object]) -> None:
 
 
 async def feed_kafka(settings: KafkaSettings, samples: Samples) -> None:
-    async with feed.open_feed(settings) as send:
+    async with simple.open_feed(settings) as send:
         async for batch in samples:
             await send((sample.stream.encode(), sample.message) for sample in batch)
 
@@ -61,10 +61,10 @@ async def on_kafka(config: Config) -> AsyncIterator[tuple[str, Flow]]:
 
     async def flow(samples: Samples, receive: Receive) -> None:
         await first_to_end(
-            daemon.watch(), feed_kafka(config.kafka, samples), feed.follow_output(config.kafka, receive)
+            daemon.watch(), feed_kafka(config.kafka, samples), simple.follow_output(config.kafka, receive)
         )
 
-    await feed.create_input_topic(config.kafka, _PARTITIONS)
+    await simple.create_input_topic(config.kafka, _PARTITIONS)
     with workplace() as (folder, group), _start_daemon(config, folder, group) as daemon:
         await first_to_end(daemon.watch(), daemon.wait_until_ready())
         yield daemon.url(), flow
@@ -84,7 +84,7 @@ async def embedded(config: Config) -> AsyncIterator[tuple[str, Flow]]:
             filtered = time.time()
             store.put((key, state) for key, state in engine.take_states() if state is not None)
             store.commit()
-            activity.committed(0, result.tally, time.time() - filtered, time.time() - arrived)
+            activity.committed(0, result.counters, time.time() - filtered, time.time() - arrived)
             activity.beat()
             for posterior in result.values:
                 receive(posterior)

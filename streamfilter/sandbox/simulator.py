@@ -47,7 +47,7 @@ FAULTS = {
 }
 
 
-class Sample(NamedTuple):
+class SimulatedReading(NamedTuple):
     stream: str
     step: int
     truth: float
@@ -74,7 +74,7 @@ class Simulator:
         self._values = np.zeros((GREENHOUSES, len(self.sensors)))
         self._step = 0
 
-    def step(self, now: float) -> list[Sample]:
+    def step(self, now: float) -> list[SimulatedReading]:
         """One reading from each greenhouse."""
         self._step += 1
         random, model, previous = self._random, self._model, self._values
@@ -91,10 +91,10 @@ class Simulator:
                 values[i] = previous[row, i] if fault.offset is None else round(values[i] + fault.offset, 3)
             y = [None if gone else float(value) for value, gone in zip(values, missing[row], strict=True)]
             message = orjson.dumps({"stream": stream, "t": round(now, 3), "y": y})
-            samples.append(Sample(stream, self._step, float(self._levels[row]), y, fault, message))
+            samples.append(SimulatedReading(stream, self._step, float(self._levels[row]), y, fault, message))
         return samples
 
-    async def live(self) -> AsyncIterator[list[Sample]]:
+    async def live(self) -> AsyncIterator[list[SimulatedReading]]:
         """Steps in real time, for ever."""
         while True:
             yield self.step(time.time())

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from streamfilter.filtering.compiling import Floats, Ints
+from streamfilter.jit import Floats, Ints
 from streamfilter.wire.reading import Reading
 
 

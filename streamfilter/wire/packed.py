@@ -7,7 +7,7 @@ import numpy as np
 from numba import types
 from numba.core import cgutils
 
-from streamfilter.filtering.compiling import Bytes, Ints, inline, kernel, primitive
+from streamfilter.jit import Bytes, Ints, inline, kernel, primitive
 
 STRIDE = 32
 """Bytes that are copied at once. Every buffer, read or written, has that much room at its end."""

@@ -66,7 +66,7 @@ class Decoded(NamedTuple):
     """A batch of records as readings, in order. A record may hold several readings, or none."""
 
     readings: Sequence[Reading]
-    positions: Sequence[int]
+    record_index: Sequence[int]
     """For each reading, the position of its record in the batch."""
     dead_letters: Sequence[DeadLetter] = ()
     skipped: int = 0

@@ -84,7 +84,7 @@ def test_results_do_not_depend_on_batches_or_restarts(seed):
 
     # A dead letter leaves no trace.
     clean = Engine(EVERY_KIND)
-    assert process(clean, *(readings[k] for k in whole.positions)).values == whole.values
+    assert process(clean, *(readings[k] for k in whole.record_index)).values == whole.values
     assert dict(clean.take_states()) == stored
 
 
@@ -112,7 +112,7 @@ def test_a_dead_letter_has_its_reason_and_changes_no_state(reading, reason, word
     result = process(engine, reading)
     assert [(letter.position, letter.reason) for letter in result.dead_letters] == [(0, reason)]
     assert words in result.dead_letters[0].detail
-    assert [key[1] for key in result.tally.dead_letters] == [reason]
+    assert [key[1] for key in result.counters.dead_letters] == [reason]
     assert (result.values, engine.take_states(), len(engine)) == ([], [], 1)
 
 
@@ -223,11 +223,11 @@ def test_an_idle_stream_starts_again_whether_or_not_it_was_swept():
 def test_the_tally_adds_up_the_posteriors():
     rng = np.random.default_rng(0)
     result = process(engine_for(), *({"y": [rng.normal(), None, rng.normal()]} for _ in range(50)))
-    proper, tally = [json.loads(value) for value in result.values[1:]], result.tally.models["m"]
+    proper, counters = [json.loads(value) for value in result.values[1:]], result.counters.models["m"]
     z = np.array([np.array(p["innovation"][::2]) / np.sqrt(p["forecast"]["var"][::2]) for p in proper])
-    assert (tally.readings, tally.degrees_of_freedom) == (50, 98)
-    assert tally.nis == pytest.approx(sum(p["nis"] for p in proper))
-    assert list(tally.innovation_counts) == list(np.histogram(z, [-np.inf, *range(-5, 6), np.inf])[0])
+    assert (counters.readings, counters.degrees_of_freedom) == (50, 98)
+    assert counters.nis == pytest.approx(sum(p["nis"] for p in proper))
+    assert list(counters.innovation_counts) == list(np.histogram(z, [-np.inf, *range(-5, 6), np.inf])[0])
 
 
 def test_diagnostics_stay_calibrated_when_the_scale_is_learned():
@@ -237,8 +237,8 @@ def test_diagnostics_stay_calibrated_when_the_scale_is_learned():
     )
     sd = np.sqrt(9 / rng.gamma(2, size=(4000, 1)))
     y = sd * (rng.normal(size=(4000, 1)) + rng.normal(size=(4000, 5)))
-    tally = process(
+    counters = process(
         engine, *({"stream": str(s), "y": float(v)} for s, row in enumerate(y) for v in row)
-    ).tally.of("m")
-    assert tally.nis / tally.degrees_of_freedom == pytest.approx(1, abs=0.05)
-    assert tally.innovation_counts[4:8].sum() / y.size == pytest.approx(0.9545, abs=0.005)
+    ).counters.of("m")
+    assert counters.nis / counters.degrees_of_freedom == pytest.approx(1, abs=0.05)
+    assert counters.innovation_counts[4:8].sum() / y.size == pytest.approx(0.9545, abs=0.005)

@@ -29,7 +29,7 @@ def stored(model=GROUP):
 def test_format_1_opens_whole(case):
     """The file holds records as format 1 wrote them, and what came next. It must never be regenerated."""
     engine = engine_for(case["model"], [(b"s", base64.b64decode(case["state"]))])
-    diagnostics = engine.populations[0].diagnostics(slice(1))
+    diagnostics = engine.models[0].diagnostics(slice(1))
     np.testing.assert_allclose(diagnostics.bias[0], np.array(case["bias"], dtype=float), rtol=1e-9)
     assert diagnostics.suspect[0].tolist() == case["suspect"]
     for actual, expected in zip(posteriors(engine, *case["readings"]), case["posteriors"], strict=True):

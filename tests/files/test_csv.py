@@ -25,7 +25,7 @@ def load(tmp_path):
         path = tmp_path / "data.csv"
         path.write_bytes(content.encode() if isinstance(content, str) else content)
         batches = list(read_batches(path, config_of(models, **settings)))
-        load.lines = [line for batch in batches for line in batch.positions]
+        load.lines = [line for batch in batches for line in batch.record_index]
         load.bad = [letter for batch in batches for letter in batch.dead_letters]
         return [tuple(getattr(r, part) for part in parts) for batch in batches for r in batch.readings]
 

@@ -6,8 +6,8 @@ from contextlib import closing
 import numpy as np
 import pytest
 
-from streamfilter.files.store import Store
-from streamfilter.wire.state import describe_state
+from streamfilter.files.sqlite_store import Store
+from streamfilter.state.record import describe_state
 from tests.files.commands import call, start
 
 CONFIG = """

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from streamfilter import Filter
-from streamfilter.filtering import collapsing
+from streamfilter.filtering.kernel import collapse
 from tests.filtering.oracles import Joint, check_against, close, exact_filter, random_covariance, with_gaps
 
 
@@ -12,7 +12,7 @@ from tests.filtering.oracles import Joint, check_against, close, exact_filter, r
 def one_at_a_time(monkeypatch):
     def build(*arguments, **settings):
         with monkeypatch.context() as patch:
-            patch.setattr(collapsing, "_FEWEST", 10**9)
+            patch.setattr(collapse, "_FEWEST", 10**9)
             return Filter(*arguments, **settings)
 
     return build

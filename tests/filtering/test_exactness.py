@@ -354,5 +354,5 @@ def test_a_long_series_is_smoothed_the_same_in_stretches(monkeypatch):
     y = with_gaps(np.random.default_rng(9), 50, 2)
     filter_ = Filter("tracking", axes=2, acceleration_variance=0.1, V=1)
     whole = filter_.smooth(y)
-    monkeypatch.setattr("streamfilter.filtering.smoothing.TAPE_BYTES", 4000)
+    monkeypatch.setattr("streamfilter.filtering.smoother.TAPE_BYTES", 4000)
     np.testing.assert_array_equal(filter_.smooth(y).state.mean, whole.state.mean)

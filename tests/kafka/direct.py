@@ -2,10 +2,10 @@
 
 import asyncio
 
-from streamfilter.kafka.clients import open_client
-from streamfilter.kafka.reader import open_reader
-from streamfilter.kafka.topics import inspect
-from streamfilter.kafka.writer import Transaction
+from streamfilter.kafka.client.connection import open_client
+from streamfilter.kafka.client.fetcher import open_reader
+from streamfilter.kafka.client.topics import inspect
+from streamfilter.kafka.client.transaction import Transaction
 from tests.kafka.rig import PATIENCE
 
 

@@ -18,7 +18,7 @@ from pathlib import Path
 
 from confluent_kafka import KafkaException
 
-from streamfilter.kafka.router import ROUTER
+from streamfilter.kafka.repartition.session import ROUTER
 from streamfilter.sandbox.cluster import SHORT_LIVED_JVM, start_cluster
 from tests.kafka.rig import Rig, assert_same, readings, wait_for
 

@@ -15,11 +15,11 @@ from aiokafka.protocol.transaction import InitProducerIdRequest
 from streamfilter.cli import main
 from streamfilter.config import parse_config
 from streamfilter.config.kafka import KafkaSettings
-from streamfilter.kafka import batching, workarounds
+from streamfilter.kafka.changelog import StateLog
+from streamfilter.kafka.client import aiokafka_patches, record_batch
+from streamfilter.kafka.client.producer import Producer
+from streamfilter.kafka.client.transaction import Writer
 from streamfilter.kafka.daemon import load_kernels
-from streamfilter.kafka.producer import Producer
-from streamfilter.kafka.state import StateLog
-from streamfilter.kafka.writer import Writer
 
 EXPOSED = ("-out", "-repartition")
 """Faults strike the transactions that write to these topics: the filters' and the router's."""
@@ -91,11 +91,11 @@ def remove_transactions():
     async def start_without_a_name(self):
         self._name = None
         response = await self._client.send(self._client.get_random_node(), InitProducerIdRequest(None, 1))
-        workarounds.check(response.error_code)
+        aiokafka_patches.check(response.error_code)
         self._identity = (response.producer_id, response.producer_epoch)
 
     Producer.start = start_without_a_name
-    batching._TRANSACTIONAL = 0
+    record_batch._TRANSACTIONAL = 0
     for step in ("add_partitions", "add_offsets", "commit"):
         setattr(Producer, step, nothing)
 

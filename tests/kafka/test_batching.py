@@ -5,7 +5,7 @@ import random
 import pytest
 from aiokafka.record.default_records import DefaultRecordBatchBuilder
 
-from streamfilter.kafka.batching import RecordBatch, Records
+from streamfilter.kafka.client.record_batch import RecordBatch, Records
 
 
 def random_bytes(rng):

@@ -8,7 +8,7 @@ from streamfilter.config import parse_config
 from streamfilter.config.limits import Limits
 from streamfilter.errors import ConfigError, StreamfilterError
 from streamfilter.kafka.dead_letters import Letter, count_letters
-from streamfilter.kafka.merging import HOLD_SECONDS, Merger
+from streamfilter.kafka.repartition.merge import HOLD_SECONDS, Merger
 from streamfilter.wire.reading import Message
 from tests.kafka.rig import GREENHOUSE
 

@@ -14,8 +14,8 @@ from confluent_kafka.admin import AclBinding, AclBindingFilter
 from streamfilter.config import load_config, parse_config
 from streamfilter.config.security import SecuritySettings
 from streamfilter.errors import ConfigError
-from streamfilter.kafka import credentials
-from streamfilter.kafka.credentials import NoToken, Tokens
+from streamfilter.kafka.client import credentials
+from streamfilter.kafka.client.credentials import NoToken, Tokens
 from tests.kafka.rig import GREENHOUSE, ROOT, Rig, readings, wait_for
 from tests.kafka.secured import (
     CLIENT_SECRET,

@@ -9,8 +9,8 @@ from datetime import UTC, datetime
 import pytest
 from confluent_kafka import KafkaException, Producer
 
-from streamfilter.kafka import ledger
-from streamfilter.kafka.placement import PARTITIONERS
+from streamfilter.admin import kafka_edit
+from streamfilter.admin.placement import PARTITIONERS
 from tests.kafka.rig import assert_same, readings, wait_for
 from tests.state.tools import Backfill, as_newer, refusal, succeed
 
@@ -167,7 +167,7 @@ def test_a_change_fences_old_writers_and_is_void_if_a_worker_joins_meanwhile(rig
     async def count_members(_):
         return next(members)
 
-    monkeypatch.setattr(ledger, "count_members", count_members)
+    monkeypatch.setattr(kafka_edit, "count_members", count_members)
     assert "Nothing was changed" in refused(rig, "reset", "--all", code=1)
     monkeypatch.undo()
     state(rig, "reset", "--match", "none")  # Settles the open transaction, as the joining worker would.

@@ -8,11 +8,11 @@ import pytest
 from aiokafka import errors
 
 from streamfilter.errors import StreamfilterError
-from streamfilter.kafka.batching import RecordBatch
-from streamfilter.kafka.clients import PASSING, TryAgain
-from streamfilter.kafka.reader import open_reader
-from streamfilter.kafka.workarounds import ProduceRequest
-from streamfilter.kafka.writer import Transaction, open_writer, room
+from streamfilter.kafka.client.aiokafka_patches import ProduceRequest
+from streamfilter.kafka.client.connection import PASSING, TryAgain
+from streamfilter.kafka.client.fetcher import open_reader
+from streamfilter.kafka.client.record_batch import RecordBatch
+from streamfilter.kafka.client.transaction import Transaction, open_writer, room
 from tests.kafka.direct import committed, run, topic_of, write
 
 
@@ -186,7 +186,7 @@ def test_batches_fill_up_to_the_topics_limit_and_no_further(rig):
 
 @pytest.mark.parametrize("seed", range(3))
 def test_reading_ahead_keeps_its_place_through_seeks_and_cancellations(rig, monkeypatch, seed):
-    monkeypatch.setattr("streamfilter.kafka.reader._FETCH_BYTES", 3000)
+    monkeypatch.setattr("streamfilter.kafka.client.fetcher._FETCH_BYTES", 3000)
     rng, values = random.Random(seed), filling_batches(60)
 
     async def scenario():

@@ -11,11 +11,11 @@ from aiokafka.record.memory_records import MemoryRecords
 
 from streamfilter.config import parse_config
 from streamfilter.errors import StreamfilterError
-from streamfilter.kafka import workarounds
-from streamfilter.kafka.clients import PASSING, TryAgain, open_client
-from streamfilter.kafka.reader import open_reader
-from streamfilter.kafka.topics import prepare_topics
-from streamfilter.kafka.writer import Transaction, open_writer
+from streamfilter.kafka.client import aiokafka_patches
+from streamfilter.kafka.client.connection import PASSING, TryAgain, open_client
+from streamfilter.kafka.client.fetcher import open_reader
+from streamfilter.kafka.client.topics import prepare_topics
+from streamfilter.kafka.client.transaction import Transaction, open_writer
 from tests.brokers import own_cluster
 from tests.kafka.direct import read_all, run, topic_of, write
 from tests.kafka.rig import Rig
@@ -107,7 +107,7 @@ def test_a_coordinators_error_is_not_taken_for_a_missing_offset(rig):
                 return response
 
             client.send = loading
-            await workarounds.group_offset(client, rig.name, rig.states, 0)
+            await aiokafka_patches.group_offset(client, rig.name, rig.states, 0)
 
     rig.group_offsets(rig.states)
     with pytest.raises(errors.GroupLoadInProgressError):
@@ -187,6 +187,6 @@ def test_a_silent_bootstrap_server_is_passed_over(rig, cluster):
 
 
 def test_bootstrap_servers_that_are_all_slow_are_waited_for(rig, cluster, monkeypatch):
-    monkeypatch.setattr(workarounds, "_GREETING_SECONDS", 0)
+    monkeypatch.setattr(aiokafka_patches, "_GREETING_SECONDS", 0)
     rig.config["kafka"]["bootstrap_servers"] = ",".join([cluster.bootstrap_servers] * 2)
     assert run(topic_of(rig)).name == rig.states

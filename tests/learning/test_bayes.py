@@ -9,7 +9,7 @@ import pytest
 from scipy import signal, stats
 
 from streamfilter.errors import UsageError
-from streamfilter.learning.convergence import effective_size, r_hat
+from streamfilter.learning.bayes.convergence import effective_size, r_hat
 from tests.learning.series import local_level
 
 CONFIG = local_level(more='estimate = ["V", "W"]')

@@ -9,8 +9,8 @@ from scipy import signal
 from statsmodels.stats.diagnostic import acorr_ljungbox
 
 from streamfilter.errors import UsageError
-from streamfilter.learning.residuals import describe
-from streamfilter.learning.verdicts import findings
+from streamfilter.learning.check.findings import findings
+from streamfilter.learning.check.statistics import describe
 from tests.learning.series import group, level, local_level, noisy_level
 from tests.monitor.rig import tool
 from tests.monitor.test_page import OFFLINE

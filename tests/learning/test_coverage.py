@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 from streamfilter import Filter
-from streamfilter.engine import Population
-from streamfilter.engine.arrays import as_batch
-from streamfilter.learning import Sample, maximise
+from streamfilter.engine import ModelStreams
+from streamfilter.engine.from_arrays import as_batch
+from streamfilter.learning import Dataset, maximise
 from streamfilter.models import Model
 from tests.learning.series import group
 
@@ -46,8 +46,8 @@ def test_fitted_parameters():
     )
     inside = []
     for _ in range(150):
-        batch = as_batch(Population(model), group(rng, 300, [1, 1]))
-        found = maximise(Sample(model, batch, ["default"], np.arange(300)))
+        batch = as_batch(ModelStreams(model), group(rng, 300, [1, 1]))
+        found = maximise(Dataset(model, batch, ["default"], np.arange(300)))
         inside.append(
             [found.interval(name)[0] < value < found.interval(name)[1] for name, value in truth.items()]
         )

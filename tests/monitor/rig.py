@@ -163,7 +163,7 @@ class Worker(Client):
     def process(self, batch, partition=0):
         def commit():
             result = self.engine(partition).process(Decoded(batch, range(len(batch))))
-            self.activity.committed(partition, result.tally, 0.02, 0.04)
+            self.activity.committed(partition, result.counters, 0.02, 0.04)
             return result
 
         return self.call(commit)

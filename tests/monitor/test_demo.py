@@ -18,7 +18,7 @@ from streamfilter.engine import Engine
 from streamfilter.sandbox.display import Board
 from streamfilter.sandbox.pipelines import first_to_end
 from streamfilter.sandbox.simulator import FAULTS, Simulator, demo_config
-from streamfilter.wire.decoding import Decoder
+from streamfilter.wire.input.decoder import Decoder
 from streamfilter.wire.reading import Message
 from tests.monitor.rig import Client, missing, started, worker
 

@@ -1,6 +1,6 @@
 import pytest
 
-from streamfilter.engine import Tally
+from streamfilter.engine import Counters
 from tests.monitor.rig import worker
 
 
@@ -29,7 +29,7 @@ def test_an_idle_worker_is_healthy_and_a_stalled_partition_is_not(w):
     assert w.after(1000, BEAT, ("progressed", 0)) == OK
     assert w.after(29, BEAT) == OK
     assert w.after(2, BEAT) == (503, "partition 0 has made no progress for 31 s")
-    assert w.after(1, ("committed", 0, Tally(), 0.1, 0.1)) == OK
+    assert w.after(1, ("committed", 0, Counters(), 0.1, 0.1)) == OK
 
 
 def test_the_broker_must_answer_but_the_start_may_be_slow(w):
@@ -68,6 +68,6 @@ def test_restarting_again_and_again_is_not_progress(w, ending):
         w.assign(0)
     assert verdicts == [OK] * 4 + [(503, "partition 0 has been failing for 40 s")]
     if ending == "commits":
-        assert w.after(1, ("committed", 0, Tally(), 0.1, 0.1)) == OK
+        assert w.after(1, ("committed", 0, Counters(), 0.1, 0.1)) == OK
     else:
         assert w.after(31, BEAT, ("released", 0)) == OK

@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 
 from streamfilter.errors import ConfigError, StreamfilterError
-from streamfilter.monitor.worker import MOST_WATCHED
+from streamfilter.monitor.local_source import MOST_WATCHED
 from tests.monitor.rig import AWKWARD_IDS, SENSORS, configure, simulate, worker
 
 
@@ -124,7 +124,7 @@ def test_the_default_is_loopback_and_ipv6_is_understood():
 def logged(format):
     script = f"""
 import logging
-from streamfilter.cli.logs import configure_logging
+from streamfilter.supervisor.logs import configure_logging
 configure_logging({format!r}, "info")
 logging.getLogger("aiokafka").info("chatter")
 logging.getLogger("streamfilter.x").info("stream %s", "a\\nb\\x1b[2J", extra={{"partition": 3}})

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from streamfilter.engine import Engine
-from streamfilter.monitor import Activity, survey
+from streamfilter.monitor import Activity, worst_streams
 from streamfilter.monitor.metrics import Metric
 from streamfilter.wire.reading import Decoded, Reading
 from tests.monitor.rig import AWKWARD_IDS, configure, readings, simulate, tool, worker
@@ -117,8 +117,8 @@ def test_a_stream_on_two_partitions_gives_no_duplicate_series():
 @pytest.fixture
 def fleet(monkeypatch):
     """Two partitions of streams with random biases, ranked eight streams to a slice."""
-    monkeypatch.setattr(survey, "_CHUNK_VALUES", 32)
-    monkeypatch.setattr(survey, "_SLICE_SECONDS", -1)
+    monkeypatch.setattr(worst_streams, "_CHUNK_VALUES", 32)
+    monkeypatch.setattr(worst_streams, "_SLICE_SECONDS", -1)
     activity = Activity(configure(metrics={"worst": 7}))
     for partition in (0, 1):
         engine = Engine(activity.config)
@@ -131,7 +131,7 @@ def fleet(monkeypatch):
 
 def survey_while(activity, meanwhile):
     async def main():
-        task = asyncio.create_task(survey.Surveyor(activity).survey())
+        task = asyncio.create_task(worst_streams.Surveyor(activity).survey())
         turns = 0
         while not task.done():
             await asyncio.sleep(0)
@@ -144,9 +144,9 @@ def survey_while(activity, meanwhile):
 def test_ranking_in_chunks_yields_and_finds_the_true_worst(fleet):
     scores = {}
     for _, engine in fleet.engines():
-        (population,) = engine.populations
-        everything = population.diagnostics(slice(None)).score
-        scores |= {name: everything[slot] for name, slot in population.slots.items()}
+        (streams,) = engine.models
+        everything = streams.diagnostics(slice(None)).score
+        scores |= {name: everything[slot] for name, slot in streams.slots.items()}
     found, turns = survey_while(fleet, lambda turn: None)
     assert [stream.stream for stream in found.streams] == sorted(scores, key=scores.get, reverse=True)[:7]
     assert turns >= 200 / 8
@@ -159,9 +159,9 @@ def test_a_partition_revoked_in_mid_scrape_is_left_out(fleet):
 
 
 def test_a_costly_ranking_is_reused_but_never_shows_a_revoked_stream(fleet, monkeypatch):
-    monkeypatch.setattr(survey, "_COSTLY_SECONDS", 0)
-    monkeypatch.setattr(survey, "_REUSE_FACTOR", 1e9)
-    surveyor = survey.Surveyor(fleet)
+    monkeypatch.setattr(worst_streams, "_COSTLY_SECONDS", 0)
+    monkeypatch.setattr(worst_streams, "_REUSE_FACTOR", 1e9)
+    surveyor = worst_streams.Surveyor(fleet)
 
     def worst():
         return [stream.stream for stream in asyncio.run(surveyor.survey()).streams]

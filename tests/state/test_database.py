@@ -5,10 +5,10 @@ import random
 
 import pytest
 
+from streamfilter.admin.export_file import export_lines, read_export
+from streamfilter.admin.store import Entry, Lines, Offset, Snapshot
 from streamfilter.errors import StreamfilterError
-from streamfilter.files.exports import export_lines, read_export
-from streamfilter.files.store import Store
-from streamfilter.wire.snapshot import Entry, Lines, Offset, Snapshot
+from streamfilter.files.sqlite_store import Store
 from tests.files.commands import start
 from tests.kafka.rig import readings
 from tests.state.tools import Backfill, as_newer, refusal, succeed

@@ -12,7 +12,7 @@ from pathlib import Path
 import pytest
 
 from streamfilter.config import load_config
-from streamfilter.kafka.topics import prepare_topics
+from streamfilter.kafka.client.topics import prepare_topics
 from tests.kafka.rig import Rig, readings
 from tests.state.tools import Backfill, succeed
 

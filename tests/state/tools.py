@@ -5,7 +5,7 @@ import json
 import msgpack
 import tomlkit
 
-from streamfilter.files.store import Store
+from streamfilter.files.sqlite_store import Store
 from tests.files.commands import call
 from tests.kafka.rig import GREENHOUSE
 

@@ -3,7 +3,7 @@
 import json
 
 from streamfilter.config import parse_config
-from streamfilter.wire.decoding import Decoder
+from streamfilter.wire.input.decoder import Decoder
 from streamfilter.wire.reading import Message
 
 

@@ -20,7 +20,7 @@ def test_a_reading_in_either_format(encode, y):
 def test_formats_mix_in_a_batch_and_positions_skip_dead_letters():
     decoded = decode({"stream": 7, "y": 1}, b"junk", msgpack.packb({"stream": 8.0, "y": 2}), "m v=3")
     assert [(r.stream, r.y) for r in decoded.readings] == [("7", 1.0), ("8", 2.0), ("m", 3.0)]
-    assert list(decoded.positions) == [0, 2, 3]
+    assert list(decoded.record_index) == [0, 2, 3]
     assert [(letter.position, letter.reason) for letter in decoded.dead_letters] == [(1, "malformed")]
 
 
@@ -196,7 +196,7 @@ def test_other_events_are_passed_over():
         {"stream": "s", "y": 1, "e": {"type": kind, "ok": True}} for kind in ("up", "join", "status1")
     ]
     decoded = decode(*messages, {"other": 1}, where={"e": {"type": ["up", "status*"]}, "e.ok": True})
-    assert (list(decoded.positions), decoded.skipped, list(decoded.dead_letters)) == ([0, 2], 2, [])
+    assert (list(decoded.record_index), decoded.skipped, list(decoded.dead_letters)) == ([0, 2], 2, [])
 
 
 @pytest.mark.parametrize(

@@ -22,7 +22,7 @@ def test_telegraf_alone_and_in_a_batch():
     assert [(r.stream, r.sensor, r.t, r.y) for r in decoded.readings] == [
         ("air/pass", station, 1190419201, y) for station, y in [("9", 0), ("3", 1.5), ("6", 2)]
     ]
-    assert (list(decoded.positions), list(decoded.dead_letters), decoded.skipped) == ([0, 1, 1], [], 0)
+    assert (list(decoded.record_index), list(decoded.dead_letters), decoded.skipped) == ([0, 1, 1], [], 0)
 
 
 def test_a_bad_metric_is_named_and_the_rest_of_its_batch_is_used():

@@ -8,7 +8,7 @@ import pytest
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
-from streamfilter.wire.decoding import Decoder
+from streamfilter.wire.input.decoder import Decoder
 from streamfilter.wire.reading import Message
 from tests.wire.feeds import config_of, read
 
@@ -56,7 +56,7 @@ SETTINGS = [
 
 
 def outcome(decoded, position):
-    pairs = zip(decoded.readings, decoded.positions, strict=True)
+    pairs = zip(decoded.readings, decoded.record_index, strict=True)
     readings = [msgspec.structs.astuple(reading) for reading, at in pairs if at == position]
     return repr(readings), [letter[1:] for letter in decoded.dead_letters if letter.position == position]
 

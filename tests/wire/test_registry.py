@@ -13,7 +13,7 @@ from aiohttp import web
 from aiohttp.test_utils import TestServer
 
 from streamfilter.errors import StreamfilterError
-from streamfilter.wire.decoding import Decoder
+from streamfilter.wire.input.decoder import Decoder
 from streamfilter.wire.reading import Message
 from tests.wire.feeds import config_of
 

@@ -10,10 +10,10 @@ import pytest
 from streamfilter.config import parse_config
 from streamfilter.engine import Engine
 from streamfilter.wire.columns import Columns
-from streamfilter.wire.decoding import Decoder
+from streamfilter.wire.input.batch_scanner import scan
+from streamfilter.wire.input.decoder import Decoder
 from streamfilter.wire.packed import pack
 from streamfilter.wire.reading import Message
-from streamfilter.wire.scanning import scan
 
 GROUP = {"kind": "exchangeable", "sensors": 2, "sensor_variance": 1, "level_variance": 1}
 SINGLE = {"kind": "dlm", "F": 1, "G": 1, "V": 1, "W": 1}

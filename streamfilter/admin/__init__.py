@@ -1,0 +1,1 @@
+"""The `state` commands: list, export, import, reset and rewind stored states."""

@@ -1,0 +1,47 @@
+"""Which place in a group each sensor's name has."""
+
+import functools
+
+from streamfilter.errors import ReadingError
+from streamfilter.settings import suggestion
+
+VACANT = ""
+
+
+@functools.lru_cache(maxsize=4096)
+def indices(sensors: tuple[str, ...]) -> dict[str, int]:
+    return {name: index for index, name in enumerate(sensors) if name != VACANT}
+
+
+def unknown(name: str, sensors: tuple[str, ...]) -> ReadingError:
+    hint = suggestion(name[:80], sensors[:50])
+    return ReadingError("unknown_sensor", f"the model has no sensor {name[:80]!r}; {hint}")
+
+
+def admit(sensors: tuple[str, ...], name: str, limit: int, id_bytes: int) -> tuple[str, ...]:
+    """The roster with one more sensor. A name that is the number of a vacant place takes that place."""
+    check_id("sensor", name, id_bytes)
+    vacancies = [index for index, held in enumerate(sensors) if held == VACANT]
+    if not vacancies and len(sensors) >= limit:
+        raise ReadingError(
+            "too_many_sensors", f"{name!r} would be one more than the {limit} sensors that the model allows"
+        )
+    index = next((index for index in vacancies if str(index) == name), min(vacancies, default=len(sensors)))
+    return shared((*sensors[:index], name, *sensors[index + 1 :]))
+
+
+@functools.lru_cache(maxsize=4096)
+def shared(sensors: tuple[str, ...]) -> tuple[str, ...]:
+    """Streams with the same sensors hold one tuple between them."""
+    return sensors
+
+
+def check_id(what: str, name: str, limit: int) -> None:
+    try:
+        size = len(name.encode())
+    except UnicodeError:
+        raise ReadingError("invalid_value", f"the {what} id is not valid Unicode") from None
+    if size > limit:
+        raise ReadingError("id_too_long", f"the {what} id has {size} bytes, and limits.id_bytes is {limit}")
+    if not size:
+        raise ReadingError("invalid_value", f"the {what} id is empty")

@@ -1,0 +1,298 @@
+"""All the streams of one model: their names, their rows in a bank, and their sensors."""
+
+import zlib
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from streamfilter.engine import diagnostics, sensor_index
+from streamfilter.engine.counters import ModelCounters
+from streamfilter.engine.from_readings import ErrorsByIndex, gather
+from streamfilter.errors import ReadingError
+from streamfilter.filtering.bank import Bank
+from streamfilter.filtering.buffers import Batch, Posteriors
+from streamfilter.filtering.row import ACCEPTED, INFINITE, NO_TIME, OVERFLOW, TOO_LATE
+from streamfilter.filtering.statespace.reduce import Canonical
+from streamfilter.jit import Floats, Ints
+from streamfilter.models import Model
+from streamfilter.state.record import StateCodec
+from streamfilter.wire import columns
+from streamfilter.wire.reading import Reading
+
+SensorNames = tuple[str, ...]
+
+_FAILURES = {
+    INFINITE: ("infinite", "the reading holds an infinity"),
+    OVERFLOW: (
+        "overflow",
+        "the reading is so large, or so far from its forecast, that the filter would overflow",
+    ),
+    TOO_LATE: (
+        "too_late",
+        "the reading is older than its stream's latest by more than late_tolerance",
+    ),
+    NO_TIME: ("no_time", "the reading has no time, and its model has an interval"),
+}
+
+
+def failures(out: Posteriors, problems: Sequence[str] = ()) -> ErrorsByIndex:
+    """Why the kernel refused readings. `problems` is the bank's account of the functions that failed."""
+    details = iter(problems)
+    return {
+        i: ReadingError(*_FAILURES.get(out.status[i]) or ("function_failed", next(details, "f or h failed")))
+        for i in np.flatnonzero(out.status).tolist()
+    }
+
+
+class Accepted(NamedTuple):
+    """Readings that were taken in, and what came of them."""
+
+    reading_index: Ints
+    """Among the readings given."""
+    batch: Batch
+    out: Posteriors
+    sensor_names: list[SensorNames] | None
+
+
+class ModelStreams:
+    """With `by_name`, a count of sensors is that many places, which names take as they appear."""
+
+    def __init__(self, model: Model, *, by_name: bool = False, id_bytes: int = 512) -> None:
+        self.model = model
+        self.bank = Bank(model.canonical, extra=diagnostics.sections(model.width))
+        self.codec = StateCodec(model, self.bank)
+        self.names: list[str | None] = []
+        """By slot. None is a free slot."""
+        self.slots: dict[str, int] = {}
+        self._free: list[int] = []
+        self._id_bytes = id_bytes
+        numbered = by_name and isinstance(model.settings.sensors, int)
+        self._initial_sensors = (sensor_index.VACANT,) * model.width if numbered else model.sensors
+        self.sensor_names: list[SensorNames] | None = [] if numbered or not model.sensors else None
+        """By slot, where sensors are admitted as they appear."""
+
+    def sensors(self, slot: int) -> SensorNames:
+        return tuple(name or f"({place})" for place, name in enumerate(self._sensors_of(slot)))
+
+    def diagnostics(self, slots: slice | Ints) -> diagnostics.Diagnostics:
+        if isinstance(slots, slice):
+            slots = slice(*slots.indices(len(self.names)))
+        return diagnostics.summarise(self.bank, slots)
+
+    def add(self, names: Sequence[str]) -> Ints:
+        """Start streams that are not here yet, and return their slots."""
+        reused = [self._free.pop() for _ in range(min(len(names), len(self._free)))]
+        for slot, name in zip(reused, names, strict=False):
+            self.names[slot] = name
+        fresh = range(len(self.names), len(self.names) + len(names) - len(reused))
+        self.names += names[len(reused) :]
+        if self.sensor_names is not None:
+            self.sensor_names += [self._initial_sensors] * len(fresh)
+        self.slots.update(zip(names, [*reused, *fresh], strict=True))
+        self.bank.reserve(len(self.names))
+        slots = np.array([*reused, *fresh], dtype=np.int64)
+        self.bank.reset(slots)
+        if self.model.settings.family != "gaussian":
+            self.bank.rows[slots, self.bank.layout.seed] = [zlib.crc32(name.encode()) for name in names]
+        return slots
+
+    def remove(self, name: str) -> None:
+        slot = self.slots.pop(name)
+        self.names[slot] = None
+        self._free.append(slot)
+        self._restart(slot)
+
+    def export(self, slots: Ints) -> Iterator[tuple[bytes, bytes]]:
+        chosen = slots.tolist()
+        sensor_names = None if self.sensor_names is None else [self.sensor_names[slot] for slot in chosen]
+        keys = [(self.names[slot] or "").encode() for slot in chosen]
+        return zip(keys, self.codec.encode(self.bank.rows[slots], sensor_names), strict=True)
+
+    def load(self, name: str, value: bytes) -> None:
+        row, sensors = self.codec.decode(value)
+        slot = self.find([name])[0]
+        self.bank.rows[slot] = row
+        self._set_sensors(slot, sensors)
+
+    def load_current(self, values: dict[str, bytes]) -> dict[str, bytes]:
+        """Load at one stroke the records that need no conversion, and return the others."""
+        current = {name: value for name, value in values.items() if self.codec.is_current(value)}
+        rows = self.codec.decode_current(list(current.values()))
+        if rows is None or self.sensor_names is not None:
+            return values
+        slots = self.find(list(current))
+        self.bank.rows[slots] = rows
+        return {} if len(current) == len(values) else {n: v for n, v in values.items() if n not in current}
+
+    def find(self, names: Sequence[str]) -> Ints:
+        """The streams' slots, starting those that are new."""
+        new = [name for name in dict.fromkeys(names) if name not in self.slots]
+        added = self.add(new)
+        return added if len(new) == len(names) else np.fromiter(map(self.slots.get, names), dtype=np.int64)
+
+    def _set_sensors(self, slot: int, stored: SensorNames) -> None:
+        if self.sensor_names is not None:
+            self.sensor_names[slot] = sensor_index.shared(stored or self._initial_sensors)
+
+    def idle(self, now: float) -> list[str]:
+        if not self.model.settings.expire_after:
+            return []
+        stale = np.flatnonzero(now - self._last_seen()[: len(self.names)] > self.model.settings.expire_after)
+        return [name for slot in stale.tolist() if (name := self.names[slot]) is not None]
+
+    def advance(
+        self,
+        readings: Sequence[Reading],
+        slots: Ints,
+        refused: ErrorsByIndex,
+        counters: ModelCounters,
+        *,
+        cov: bool,
+        states: bool,
+    ) -> Iterator[Accepted]:
+        """Take in readings of streams that are here. Those that cannot be used are added to `refused`.
+
+        A reading that admits a sensor or restarts its stream changes more than the kernel can undo. So it
+        has its stream to itself for a round, and the later ones wait until it is known whether it stood.
+        """
+        waiting, received = np.arange(len(readings)), columns.times(readings, "received")
+        while len(waiting):
+            reading_index, waiting, undo = self._next_round(readings, slots, received, waiting, refused)
+            if not len(reading_index):
+                continue
+            sensor_names = (
+                None
+                if self.sensor_names is None
+                else [self.sensor_names[s] for s in slots[reading_index].tolist()]
+            )
+            batch, variants, errors = gather(
+                self.model, columns.take(readings, reading_index), slots[reading_index], sensor_names
+            )
+            accepted = self.run(
+                batch, received[reading_index], errors, counters, variants, cov=cov, states=states
+            )
+            for i, error in errors.items():
+                refused[int(reading_index[i])] = error
+            for k in undo.keys() & refused.keys():
+                self.bank.rows[slots[k]] = undo[k][0]
+                self._set_sensors(slots[k], undo[k][1])
+            if len(accepted.reading_index):
+                kept = sensor_names and (
+                    sensor_names if not errors else [sensor_names[i] for i in accepted.reading_index.tolist()]
+                )
+                yield accepted._replace(
+                    reading_index=reading_index[accepted.reading_index], sensor_names=kept
+                )
+
+    def run(
+        self,
+        batch: Batch,
+        received: Floats,
+        refused: ErrorsByIndex,
+        counters: ModelCounters,
+        variants: dict[int, Canonical],
+        *,
+        cov: bool,
+        states: bool,
+    ) -> Accepted:
+        """Filter the readings that are not yet `refused`, and add to those any that the kernel refuses."""
+        reading_index = np.arange(len(batch.slots))
+        if refused:
+            reading_index = np.delete(reading_index, list(refused))
+            batch = batch.take(reading_index)
+            variants = {i: variants[k] for i, k in enumerate(reading_index.tolist()) if k in variants}
+        out = self.bank.advance(batch, cov=cov, states=states, variants=variants)
+        if out.status.any():
+            refused.update(
+                (int(reading_index[i]), error) for i, error in failures(out, self.bank.problems).items()
+            )
+            good = np.flatnonzero(out.status == ACCEPTED)
+            reading_index, batch, out = reading_index[good], batch.take(good), out.take(good)
+        seen = np.where(np.isnan(received[reading_index]), batch.t, received[reading_index])
+        diagnostics.observe(self.bank, batch.slots, seen, out, counters)
+        return Accepted(reading_index, batch, out, None)
+
+    def _next_round(
+        self,
+        readings: Sequence[Reading],
+        slots: Ints,
+        received: Floats,
+        waiting: Ints,
+        refused: ErrorsByIndex,
+    ) -> tuple[Ints, Ints, dict[int, tuple[Floats, SensorNames]]]:
+        """Who goes now and who waits, and the row and roster from before each change that was made."""
+        expiring, joining = self._expiring(slots, received, waiting), self._joining(readings, slots, waiting)
+        if not expiring and not joining:
+            return waiting, waiting[:0], {}
+        now, later, undo = [], [], {}
+        busy: set[int] = set()
+        closed: set[int] = set()
+        for k, slot in zip(waiting.tolist(), slots[waiting].tolist(), strict=True):
+            if slot in closed or (k in expiring and slot in busy):
+                closed.add(slot)
+                later.append(k)
+                continue
+            if k in expiring or k in joining:
+                try:
+                    grown = self._admitted(
+                        readings[k], self._initial_sensors if k in expiring else self._sensors_of(slot)
+                    )
+                except ReadingError as error:
+                    refused[k] = error
+                    continue
+                closed.add(slot)
+                if slot in busy:
+                    later.append(k)
+                    continue
+                undo[k] = self.bank.rows[slot].copy(), self._sensors_of(slot)
+                if k in expiring:
+                    self._restart(slot)
+                self._set_sensors(slot, grown)
+            busy.add(slot)
+            now.append(k)
+        return np.array(now, dtype=np.int64), np.array(later, dtype=np.int64), undo
+
+    def _expiring(self, slots: Ints, received: Floats, waiting: Ints) -> set[int]:
+        """The readings that come after too long a silence, if nothing before them in this batch breaks it."""
+        if not self.model.settings.expire_after:
+            return set()
+        last_seen, times = self._last_seen()[slots[waiting]], received[waiting]
+        earliest = np.where(np.isnan(last_seen), np.fmin.reduce(times), last_seen)
+        return set(waiting[times - earliest > self.model.settings.expire_after].tolist())
+
+    def _joining(self, readings: Sequence[Reading], slots: Ints, waiting: Ints) -> set[int]:
+        """The readings that name a sensor that their stream has not admitted."""
+        if self.sensor_names is None:
+            return set()
+        joining, sensor_names, sensors = set(), self.sensor_names, columns.parts(readings, "sensor")
+        for k, slot in zip(waiting.tolist(), slots[waiting].tolist(), strict=True):
+            if not (sensors[k] and sensors[k] in sensor_names[slot]) and _newcomers(
+                readings[k], sensor_names[slot]
+            ):
+                joining.add(k)
+        return joining
+
+    def _sensors_of(self, slot: int) -> SensorNames:
+        return self.model.sensors if self.sensor_names is None else self.sensor_names[slot]
+
+    def _admitted(self, reading: Reading, known: SensorNames) -> SensorNames:
+        for name in _newcomers(reading, known) if self.sensor_names is not None else ():
+            known = sensor_index.admit(known, name, self.model.width, self._id_bytes)
+        return known
+
+    def _restart(self, slot: int) -> None:
+        seed = self.bank.rows[slot, self.bank.sections["seed"]].copy()
+        self.bank.reset(slot)
+        self.bank.rows[slot, self.bank.sections["seed"]] = seed
+        self._set_sensors(slot, ())
+
+    def _last_seen(self) -> Floats:
+        return self.bank.rows[:, self.bank.sections["last_seen"].start]
+
+
+def _newcomers(reading: Reading, known: SensorNames) -> list[str]:
+    named = (
+        [reading.sensor] if reading.sensor is not None else reading.y if isinstance(reading.y, dict) else ()
+    )
+    return [name for name in named if name not in sensor_index.indices(known)]

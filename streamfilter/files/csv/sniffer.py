@@ -1,0 +1,196 @@
+"""Finds the table in a CSV file: its separator, its header, and what its columns hold."""
+
+import re
+from collections import Counter
+from collections.abc import Collection, Iterator
+from functools import cached_property, lru_cache
+from typing import Literal, NamedTuple
+
+from streamfilter.config.input import InputSettings
+from streamfilter.errors import UsageError
+from streamfilter.files.csv.dates import is_date
+from streamfilter.files.csv.numbers import decimal_mark, is_number
+from streamfilter.files.csv.rows import Rows, is_undecoded, split_rows, text_of, tidy
+from streamfilter.files.source import Block, Source
+from streamfilter.files.stderr import note
+from streamfilter.wire.input.scalars import MISSING_WORDS, Numbers
+
+Kind = Literal["number", "date", "text", "empty"]
+
+SAMPLE_LINES = 500
+_SEPARATORS = "\t;|, "
+_UNIT = re.compile(r"[(\[].*[)\]]|.*[°%µ/].*|-|units?|deg\w*|[a-zA-Z]")
+
+
+def folded(name: str) -> str:
+    """What two spellings of a column's name have in common."""
+    return re.sub(r"[\s_-]+", " ", tidy(name).casefold())
+
+
+@lru_cache(maxsize=8192)
+def kind_of(cell: str) -> Kind:
+    if cell.strip().lower() in MISSING_WORDS:
+        return "empty"
+    return "number" if is_number(cell) else "date" if is_date(cell) else "text"
+
+
+def column_kind(cells: Collection[str]) -> Kind:
+    kinds = Counter(map(kind_of, cells))
+    order: tuple[Kind, ...] = ("number", "date", "text")
+    return "empty" if kinds["empty"] == len(cells) else max(order, key=kinds.__getitem__)
+
+
+class _Shape(NamedTuple):
+    separator: str
+    header: list[str] | None
+    width: int
+    header_line: int
+    first_line: int
+    """Of the data."""
+    fit: tuple[bool, bool, float]
+    """How well this separator explains the sample."""
+
+
+class Table:
+    """`known` holds names that a header is likely to have."""
+
+    def __init__(self, source: Source, settings: InputSettings, known: Collection[str]) -> None:
+        self.source = source
+        self._missing = Numbers(settings.missing).words
+        self._lines, shape = _find_shape(source, settings.separator, {folded(name) for name in known})
+        self.separator = shape.separator
+        self._first_line = shape.first_line
+        self.names = shape.header or [str(number) for number in range(1, shape.width + 1)]
+        if is_undecoded("".join(self.names)):
+            raise UsageError(
+                f"{source.name}, line {shape.header_line}: not UTF-8 text; set input.encoding "
+                '(such as "cp1251", "gbk" or "cp932"), or save the file as UTF-8'
+            )
+        self._say_what_was_assumed(shape)
+
+    def rows(self) -> Iterator[Rows]:
+        """The rows of data. A pipe gives them once."""
+        return split_rows(_from_line(self.source.blocks(), self._first_line), self.separator)
+
+    @cached_property
+    def sample(self) -> list[list[str]]:
+        """The first cells of each column."""
+        blocks = _from_line(iter([Block(1, self._lines)]), self._first_line)
+        rows = [row for part in split_rows(blocks, self.separator) for row in part.cells]
+        return [self._cells(rows, column) for column in range(len(self.names))]
+
+    @cached_property
+    def kinds(self) -> list[Kind]:
+        return [column_kind(cells) for cells in self.sample]
+
+    @cached_property
+    def decimal_mark(self) -> str | None:
+        return decimal_mark(cell for cells in self.sample for cell in cells)
+
+    def whole_column(self, column: int) -> Iterator[str]:
+        """For when the sample leaves a question open. Of a pipe, only the sample can be had."""
+        if not self.source.is_file:
+            yield from self.sample[column]
+            return
+        for part in self.rows():
+            yield from self._cells(part.cells, column)
+
+    def _cells(self, rows: list[list[str]], column: int) -> list[str]:
+        cells = (row[column].strip() for row in rows if len(row) >= len(self.names))
+        return [cell for cell in cells if cell.lower() not in self._missing]
+
+    def _say_what_was_assumed(self, shape: _Shape) -> None:
+        name = self.source.name
+        if any(text_of(line) != line.decode(errors="surrogateescape") for line in self._lines):
+            note(f"{name} is not UTF-8, so it is read as cp1252; if that is wrong, set input.encoding")
+        if shape.header is None:
+            note(f"{name} has no header, so its columns are called by number, from 1")
+        above = enumerate(self._lines[: shape.first_line - 1], start=1)
+        if lines := [str(n) for n, line in above if n != shape.header_line and line.strip(b" \t,;|")]:
+            note(f"{name}: passing over line {', '.join(lines)} as a title or units")
+
+
+def _from_line(blocks: Iterator[Block], first: int) -> Iterator[Block]:
+    for block in blocks:
+        if lines := block.lines[max(first - block.first, 0) :]:
+            yield Block(max(first, block.first), lines)
+
+
+def _find_shape(source: Source, separator: str | None, known: set[str]) -> tuple[list[bytes], _Shape]:
+    """Of a pipe, read no further than the first row of data."""
+    lines: list[bytes] = []
+    shape = None
+    for block in source.blocks(consume=False):
+        lines += block.lines[: SAMPLE_LINES - len(lines)]
+        stated = re.fullmatch(rb'"?sep=([^"])"?[,;\t ]*', lines[0], re.IGNORECASE)
+        separators = separator or (stated[1].decode("latin-1") if stated else _SEPARATORS)
+        shapes = [found for one in separators if (found := _shape(lines, one, known))]
+        shape = max(shapes, key=lambda found: found.fit, default=None)
+        if len(lines) == SAMPLE_LINES or (not source.is_file and shape and (shape.header or len(lines) > 1)):
+            break
+    if shape is None:
+        problem = "no rows of numbers" if any(line.strip() for line in lines) else "nothing in it"
+        raise UsageError(f"{source.name} holds no readings: it has {problem}")
+    return lines, shape
+
+
+def _shape(lines: list[bytes], separator: str, known: set[str]) -> _Shape | None:
+    parts = split_rows([Block(1, lines)], separator)
+    rows = {n: row for part in parts for n, row in zip(*part, strict=True) if "".join(row).strip()}
+    with_data = [row for row in rows.values() if any(kind_of(cell) in ("number", "date") for cell in row)]
+    if not with_data:
+        return None
+    # The later rows decide, since export details come first.
+    width = Counter(map(len, reversed(with_data[len(with_data) // 3 :]))).most_common(1)[0][0]
+    body = [row for row in with_data if len(row) == width]
+    columns = [i for i in range(width) if column_kind([row[i] for row in body[-50:]]) in ("number", "date")]
+    header_line = _header_line(rows, width, columns, known)
+    header = _names(rows[header_line]) if header_line else None
+    below = [n for n in rows if n > header_line]
+    if header and below and _is_units(rows[below[0]], columns) and len(below) > 1:
+        below.pop(0)
+    if not below:
+        return None
+    first_line = below[0] if header else next(n for n in below if rows[n] is body[0])
+    share = sum(len(rows[n]) == width for n in below) / len(below)
+    fit = (header is not None, width > 1 and separator != " ", round(share, 1) + len(columns) / width)
+    return _Shape(separator, header, width, header_line, first_line, fit)
+
+
+def _header_line(rows: dict[int, list[str]], width: int, columns: list[int], known: set[str]) -> int:
+    """The likeliest of the rows that have words where the data have numbers; 0 if there is none."""
+    scores = {}
+    rows_of_data = 0
+    for number, row in rows.items():
+        names = _names(row)
+        if not len(names) <= width <= max(len(row), len(names) + 1):
+            continue
+        words = sum(kind_of(names[i]) == "text" for i in columns if i < len(names))
+        matches = sum(folded(name) in known for name in names if kind_of(name) == "text")
+        counting = rows_of_data == 0 and width > 1 and names == [str(i) for i in range(width)]
+        if (
+            (words or matches or counting)
+            and (len(row) >= width or matches)
+            and (matches or rows_of_data < 3)
+        ):
+            units = sum(_UNIT.fullmatch(name) is not None for name in names)
+            distinct = len(set(names) - {""})
+            scores[number] = (matches, words > 0, distinct + words, number + 1 in rows, -units, -number)
+        else:
+            rows_of_data += any(kind_of(cell) in ("number", "date") for cell in row)
+        if rows_of_data > 20:
+            break
+    return max(scores, key=scores.__getitem__, default=0)
+
+
+def _names(row: list[str]) -> list[str]:
+    names = [tidy(cell) for cell in [row[0].removeprefix("# "), *row[1:]]]
+    while names and not names[-1]:
+        names.pop()
+    return names
+
+
+def _is_units(row: list[str], columns: list[int]) -> bool:
+    cells = [row[i].strip() for i in columns if i < len(row)]
+    no_data = all(kind_of(cell) in ("text", "empty") for cell in cells)
+    return no_data and any(kind_of(cell) == "text" and _UNIT.fullmatch(cell) for cell in cells)

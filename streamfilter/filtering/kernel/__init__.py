@@ -1,0 +1,1 @@
+"""The compiled filter: the loop over a batch, and the predict and update steps."""

@@ -1,0 +1,213 @@
+"""The observation equation: forecast a reading, judge its values, and take them in one at a time."""
+
+import math
+
+import numpy as np
+
+from streamfilter.filtering.buffers import Work
+from streamfilter.filtering.kernel import counts, robust
+from streamfilter.filtering.kernel.collapse import collapse
+from streamfilter.filtering.kernel.special import student_score
+from streamfilter.filtering.row import OUTLIER, STEP, STUCK, Layout
+from streamfilter.filtering.statespace.system import GAUSSIAN, POISSON, System
+from streamfilter.filtering.ud import bierman_update, expectation, variance
+from streamfilter.jit import Bytes, Floats, inline, routine
+
+LOG_2PI = math.log(2.0 * math.pi)
+
+
+@inline
+def standardise(error: float, Q: float, alpha: float, beta: float) -> float:
+    """An innovation as a standard normal score. α is 0 when the scale is known."""
+    if not Q > 0.0:
+        return np.nan
+    if alpha == 0.0:
+        return error / math.sqrt(Q)
+    return student_score(error / math.sqrt(Q * beta / alpha), 2.0 * alpha)
+
+
+@inline
+def forecast_values(
+    system: System, work: Work, alpha: float, beta: float, scale: float, mean: Floats, var: Floats, z: Floats
+) -> None:
+    sensors = system.sensors
+    for i in range(len(mean)):
+        row = np.uint64(sensors.row[i])
+        mean[i], var[i] = work.row_mean[row], work.row_var[row]
+    for i in range(len(mean)):
+        f, Q = mean[i], var[i] + sensors.signal_variance[i] + work.v[i]
+        error = work.y[i] - f
+        mean[i], var[i] = np.nan if math.isnan(Q) else f, Q * scale
+        z[i] = np.nan if math.isnan(error) else standardise(error, Q, alpha, beta)
+
+
+@routine
+def forecast_counts(system: System, layout: Layout, work: Work, mean: Floats, var: Floats, z: Floats) -> None:
+    """For counts, `work.v` holds each one's exposure or trials until it is taken in."""
+    sensors = system.sensors
+    for i in range(len(mean)):
+        f, q = work.row_mean[sensors.row[i]], work.row_var[sensors.row[i]] + sensors.signal_variance[i]
+        mean[i], var[i] = counts.moments(sensors.family, work.v[i], f, q)
+        z[i] = np.nan
+        if not math.isnan(work.y[i]):
+            u = counts.uniform(work.row[layout.seed], work.row[STEP], i)
+            z[i] = counts.residual(sensors.family, work.y[i], work.v[i], f, q, u)
+
+
+@routine
+def screen(
+    system: System,
+    layout: Layout,
+    work: Work,
+    mean: Floats,
+    var: Floats,
+    z: Floats,
+    verdicts: Bytes,
+    added: Floats,
+) -> bool:
+    """Set stuck values aside, follow a shift if there is one, and choose the order of the rest."""
+    sensors, rows, rules = system.sensors, system.rows, system.robustness
+    health, step = work.row[layout.health :], work.row[STEP]
+    for i in range(len(z)):
+        work.spare[i] = np.nan
+        if math.isnan(work.y[i]):
+            continue
+        row, reach = sensors.row[i], 0.0
+        for p in range(rows.starts[row], rows.starts[row + 1]):
+            reach += rows.weights[p]
+        error = _on_signal_scale(system, work, i) - work.row_mean[row]
+        move = error / reach if reach != 0.0 else error
+        robust.note_value(health, i, step, work.y[i])
+        sd = math.sqrt(var[i])
+        if robust.is_stuck(health, i, rules, work.y[i] - mean[i], sd, sensors.family == POISSON):
+            verdicts[i], work.y[i] = STUCK, np.nan
+        else:
+            robust.cast_vote(health, i, rules, sd, z[i], move)
+            work.spare[i] = move
+    robust.most_typical_first(work.order, work.spare)
+
+    shifted = False
+    for i in work.order:
+        if math.isnan(work.y[i]):
+            break
+        row = sensors.row[i]
+        if work.row_var[row] > 0.0 and robust.is_shift(health, i, rules, step, verdicts):
+            ratio = (_on_signal_scale(system, work, i) - work.row_mean[row]) ** 2 / work.row_var[row]
+            if system.scale_discount:
+                ratio *= work.row[layout.scale] / work.row[layout.scale + 1]
+            robust.follow_shift(health, i, rules, ratio, work.P, added, work.a)
+            shifted = True
+    return shifted
+
+
+@routine
+def _on_signal_scale(system: System, work: Work, i: int) -> float:
+    if system.sensors.family == GAUSSIAN:
+        return float(work.y[i])
+    return counts.jeffreys_moments(system.sensors.family, work.y[i], work.v[i])[0]
+
+
+@inline
+def take_values(
+    system: System, layout: Layout, work: Work, n_augmented: int, alpha: float, beta: float, verdicts: Bytes
+) -> tuple[int, float, float, bool]:
+    """Condition on the reading. Returns how many values had a proper forecast, their e'Q⁻¹e and log|Q|,
+    and whether any value had none."""
+    sensors, rows, m, P = system.sensors, system.rows, work.m, work.P
+    if len(system.whitened.scale):
+        count, squares, log_determinant = _take_collapsed(system, work, n_augmented)
+        if count >= 0:
+            return count, squares, log_determinant, False
+    count, squares, log_determinant, determinant, diffuse = 0, 0.0, 0.0, 1.0, False
+    for turn in range(len(work.order)):
+        i = work.order[turn] if system.robustness.gate else turn
+        if math.isnan(work.y[i]):
+            continue
+        row, noise = sensors.row[i], sensors.signal_variance[i] + work.v[i]
+        error = work.y[i] - expectation(m, n_augmented, rows, row)
+        if system.robustness.gate:
+            z = standardise(error, variance(P, n_augmented, rows, row) + noise, alpha, beta)
+            if _rejects(system, layout, work, i, z, verdicts):
+                continue
+        Q = bierman_update(m, P, n_augmented, rows, row, error, noise, work.a)
+        diffuse |= Q < 0.0
+        if Q > 0.0 or math.isnan(Q):
+            count += 1
+            squares += error * error / Q
+            determinant *= Q
+            if not 1e-50 < determinant < 1e50:
+                log_determinant += math.log(determinant)
+                determinant = 1.0
+    return count, squares, log_determinant + math.log(determinant), diffuse
+
+
+@inline
+def _take_collapsed(system: System, work: Work, n_augmented: int) -> tuple[int, float, float]:
+    """As `take_values`. A count of -1 means that nothing was done."""
+    triangle, left, shift = work.triangle, work.left, work.shift
+    for j in range(n_augmented):
+        shift[j] = 0.0
+        if work.P[j, j] < 0.0:
+            return -1, 0.0, 0.0
+    count, squares, log_determinant = collapse(
+        system.whitened, system.sensors.noise, work.y, work.v, work.m, work.columns, triangle, left
+    )
+    for j in range(n_augmented if count > 0 else 0):
+        if left[j]:
+            error = -expectation(shift, n_augmented, triangle, j)
+            Q = bierman_update(shift, work.P, n_augmented, triangle, j, error, 1.0 / left[j], work.a)
+            squares += error * error / Q
+            log_determinant += math.log(Q) + math.log(left[j])
+    for j in range(n_augmented):
+        work.m[j] += shift[j]
+    return count, squares, log_determinant
+
+
+@routine
+def take_counts(
+    system: System, layout: Layout, work: Work, scores: Floats, verdicts: Bytes
+) -> tuple[int, float, float, bool]:
+    """As `take_values`, but returning the squared residuals and the log-probability.
+
+    `scores` has each count's residual against the forecast, or is empty if residuals are not wanted.
+    """
+    sensors, rows, m, P = system.sensors, system.rows, work.m, work.P
+    count, squares, loglik, diffuse = 0, 0.0, 0.0, False
+    for i in work.order:
+        if math.isnan(work.y[i]):
+            continue
+        row, z = sensors.row[i], 0.0
+        f, q = expectation(m, len(P), rows, row), variance(P, len(P), rows, row) + sensors.signal_variance[i]
+        if len(scores) and f == work.row_mean[row] and q == work.row_var[row] + sensors.signal_variance[i]:
+            z = scores[i]
+        elif len(scores):
+            u = counts.uniform(work.row[layout.seed], work.row[STEP], i)
+            z = counts.residual(sensors.family, work.y[i], work.v[i], f, q, u)
+        if system.robustness.gate and _rejects(system, layout, work, i, z, verdicts):
+            continue
+        work.y[i], work.v[i], logp = counts.pseudo_observation(sensors.family, work.y[i], work.v[i], f, q)
+        bierman_update(m, P, len(P), rows, row, work.y[i] - f, sensors.signal_variance[i] + work.v[i], work.a)
+        if math.isnan(q):
+            diffuse = True
+        else:
+            count, squares, loglik = count + 1, squares + z * z, loglik + logp
+    return count, squares, loglik, diffuse
+
+
+@inline
+def _rejects(system: System, layout: Layout, work: Work, i: int, z: float, verdicts: Bytes) -> bool:
+    if abs(z) > robust.gate_for(work.row[layout.health :], i, system.robustness):
+        verdicts[i], work.y[i] = OUTLIER, np.nan
+        return True
+    return False
+
+
+@inline
+def log_density(count: int, squares: float, log_determinant: float, alpha: float, beta: float) -> float:
+    """Of the reading: normal, or Student's with 2α degrees of freedom."""
+    half = count / 2.0
+    base = -half * LOG_2PI - log_determinant / 2.0
+    if alpha == 0.0:
+        return base - squares / 2.0
+    base += math.lgamma(alpha + half) - math.lgamma(alpha) - half * math.log(beta)
+    return base - (alpha + half) * math.log1p(squares / (2.0 * beta))

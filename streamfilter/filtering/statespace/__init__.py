@@ -1,0 +1,1 @@
+"""A model as plain matrices, and its reduction to the one form that the kernel reads."""

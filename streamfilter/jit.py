@@ -1,0 +1,91 @@
+"""The numba decorators that compile and cache kernels, and aliases for the array types."""
+
+import functools
+import hashlib
+import logging
+import re
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TypeVar, cast
+
+import numba
+import numpy as np
+from numba.extending import intrinsic
+from numpy.typing import NDArray
+
+Floats = NDArray[np.float64]
+Ints = NDArray[np.int64]
+Bytes = NDArray[np.uint8]
+F = TypeVar("F", bound=Callable[..., Any])
+
+_PACKAGE = Path(__file__).parent
+_IMPORT = re.compile(r"^from (streamfilter[\w.]*) import (\([^)]*\)|.*)", re.MULTILINE)
+
+# Kernels allocate nothing, so they need no reference counts, which would cost more than the arithmetic.
+# Division by zero gives infinity, as in numpy, and the kernel refuses a result that is not finite.
+_compile: Callable[..., Any] = functools.partial(
+    cast(Any, numba.njit), _nrt=False, error_model="numpy", no_cfunc_wrapper=True
+)
+
+
+def inline(function: F) -> F:
+    """Compile a step of a kernel's hot path, and merge it into its caller."""
+    return cast(F, _compile(function, forceinline=True, no_cpython_wrapper=True))
+
+
+def routine(function: F) -> F:
+    """Compile a step that only some models take. Like `inline`, only compiled code can call it."""
+    return cast(F, _compile(function, no_cpython_wrapper=True))
+
+
+def primitive(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Declare a step that is written as LLVM instructions: see numba's `intrinsic`."""
+    return cast(Callable[..., Any], intrinsic(function))
+
+
+def kernel(function: F) -> F:
+    """Compile an entry point from Python on first use, and cache it on disk."""
+    dispatcher = _compile(function, nogil=True)
+    try:
+        dispatcher.enable_caching()
+    except RuntimeError:
+        _warn_uncached()
+    else:
+        # numba watches only the entry point's own file, and would run stale code after its callees change.
+        dispatcher._cache._cache_file._source_stamp = _digest(Path(function.__code__.co_filename))
+    return cast(F, dispatcher)
+
+
+def sources(module: Path) -> set[Path]:
+    """List a module and every module of this package that it imports, directly or through others."""
+    found, waiting = set(), {module}
+    while waiting:
+        found.add(path := waiting.pop())
+        waiting |= _imports(path) - found
+    return found
+
+
+@functools.cache
+def _imports(module: Path) -> frozenset[Path]:
+    paths = []
+    for package, names in _IMPORT.findall(_read(module)):
+        base = _PACKAGE.joinpath(*package.split(".")[1:])
+        paths += [base.with_suffix(".py"), *(base / f"{name}.py" for name in re.findall(r"\w+", names))]
+    return frozenset(path for path in paths if path.is_file())
+
+
+@functools.cache
+def _read(module: Path) -> str:
+    return module.read_text(encoding="utf-8") if module.is_file() else ""
+
+
+@functools.cache
+def _digest(module: Path) -> str:
+    return hashlib.sha256("".join(map(_read, sorted(sources(module)))).encode()).hexdigest()
+
+
+@functools.cache
+def _warn_uncached() -> None:
+    logging.getLogger(__name__).warning(
+        "no folder can hold the compiled kernels, so each start compiles them again; set NUMBA_CACHE_DIR"
+    )

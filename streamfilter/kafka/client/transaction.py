@@ -1,0 +1,115 @@
+"""Transactions: records packed into whole batches, then written all or not at all."""
+
+import asyncio
+from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
+from contextlib import asynccontextmanager
+
+from streamfilter.config.kafka import KafkaSettings
+from streamfilter.errors import StreamfilterError
+from streamfilter.kafka.client.connection import TryAgain, open_client
+from streamfilter.kafka.client.producer import Producer, Target
+from streamfilter.kafka.client.record_batch import Headers, RecordBatch, Records
+from streamfilter.kafka.client.topics import Topic
+
+OFFSET_NOTE = "streamfilter"
+"""Marks the group offsets that we commit, as against those that an operator sets."""
+
+_BATCH_BYTES = 2**20
+_FRAMING_BYTES = 128
+
+
+def room(topic: Topic) -> int:
+    """The most bytes that the topic takes in one record, counted as `record_bytes` does."""
+    return topic.message_bytes - _FRAMING_BYTES
+
+
+def record_bytes(key: bytes | None, value: bytes | None, headers: Headers) -> int:
+    in_headers = sum(len(name.encode()) + len(content or b"") + 10 for name, content in headers)
+    return len(key or b"") + len(value or b"") + in_headers
+
+
+class _Batches(list[RecordBatch]):
+    """What one transaction sends to one partition."""
+
+    def add(self, topic: Topic, records: Records) -> None:
+        if self:
+            self[-1].take(records)
+        while records.taken < records.count:
+            self.append(batch := RecordBatch(min(topic.message_bytes, _BATCH_BYTES)))
+            batch.take(records)
+            if batch.size > topic.message_bytes:
+                raise StreamfilterError(
+                    f"a record of {batch.size} bytes does not fit the topic {topic.name!r}; "
+                    f"raise its max.message.bytes from {topic.message_bytes}"
+                )
+
+
+class Transaction:
+    """Records gathered in memory, stamped with the time at which they were added."""
+
+    def __init__(self) -> None:
+        self.batches: dict[Target, _Batches] = {}
+        self.group_offsets: dict[Target, int] = {}
+        self.needed = False
+        """Set to commit even without records: the state has changed."""
+
+    def __bool__(self) -> bool:
+        return bool(self.needed or self.batches or self.group_offsets)
+
+    @property
+    def size(self) -> int:
+        return sum(batch.size for batches in self.batches.values() for batch in batches)
+
+    def add(
+        self,
+        topic: Topic,
+        partition: int,
+        keys: Sequence[bytes | None],
+        values: Sequence[bytes | None],
+        headers: Sequence[Headers] | None = None,
+    ) -> None:
+        if keys:
+            batches = self.batches.setdefault((topic.name, partition), _Batches())
+            batches.add(topic, Records(keys, values, headers))
+
+
+class Writer:
+    def __init__(self, producer: Producer, settings: KafkaSettings) -> None:
+        self._producer = producer
+        self._settings = settings
+        self._settled = True
+
+    async def commit(
+        self, transaction: Transaction, last_check: Callable[[], Awaitable[None]] | None = None
+    ) -> None:
+        """After any failure the outcome is unknown, and the writer is of no more use.
+
+        `last_check` runs while the transaction is open, and may raise to prevent the commit.
+        """
+        if not self._settled:
+            raise TryAgain("the last transaction has failed")
+        self._settled, producer = False, self._producer
+        async with asyncio.timeout(self._settings.transaction_timeout_ms / 1000):
+            if transaction.batches:
+                await producer.add_partitions(transaction.batches)
+                await producer.send(transaction.batches)
+            if transaction.group_offsets:
+                await producer.add_offsets(self._settings.group_id, transaction.group_offsets, OFFSET_NOTE)
+            if last_check:
+                await last_check()
+            if transaction.batches or transaction.group_offsets:
+                await producer.commit()
+        self._settled = True
+
+
+@asynccontextmanager
+async def open_writer(settings: KafkaSettings, partition: int | str) -> AsyncIterator[Writer]:
+    """Become the only writer for a partition. The last one is fenced, and its transaction settled."""
+    timeout_ms = settings.transaction_timeout_ms
+    # A request may take as long as its transaction, so one that times out is never sent again:
+    # the first copy could still arrive, in the middle of the next transaction.
+    async with open_client(settings, [settings.states], timeout_ms) as client:
+        producer = Producer(client, settings.transactional_id(partition), timeout_ms)
+        async with asyncio.timeout(timeout_ms / 1000):
+            await producer.start()
+        yield Writer(producer, settings)

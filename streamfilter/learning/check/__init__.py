@@ -1,0 +1,1 @@
+"""Residual diagnostics: whether a model fits its data."""

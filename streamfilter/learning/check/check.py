@@ -1,0 +1,131 @@
+"""Whether a model fits: a verdict for each stream's sensors, and for each sensor over all the streams."""
+
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from streamfilter.filtering.buffers import Posteriors
+from streamfilter.filtering.row import FINE, SHIFT
+from streamfilter.jit import Ints
+from streamfilter.learning.check.findings import ADVICE, TESTS, Finding, findings
+from streamfilter.learning.check.statistics import FEWEST, Statistics, describe
+from streamfilter.learning.dataset import Dataset
+from streamfilter.learning.mle.warnings import explosive
+
+FALSE_ALARMS = 0.01
+"""The chance of any finding at all about a right model, however many streams and sensors it has."""
+POOR, NEARLY, FITS, UNTESTED = VERDICTS = ("does not fit", "fits well enough", "fits", "too little data")
+
+
+class Series(NamedTuple):
+    stream: str | None
+    """None for all the streams together."""
+    sensor: str
+    column: int
+    places: Ints
+    """The readings that have a value from this sensor."""
+
+
+class Judged(NamedTuple):
+    series: Series
+    statistics: Statistics
+    set_aside: int
+    findings: list[Finding]
+    """The worst first."""
+
+    @property
+    def verdict(self) -> str:
+        if self.findings:
+            return POOR if self.findings[0].serious else NEARLY
+        return FITS if self.statistics.values >= FEWEST else UNTESTED
+
+    def rank(self) -> tuple[int, float]:
+        return VERDICTS.index(self.verdict), -self.findings[0].size if self.findings else 0.0
+
+
+@dataclass(frozen=True)
+class Check:
+    sample: Dataset
+    out: Posteriors
+    aside: np.ndarray
+    """By reading and sensor: what `robust` kept out of the estimate."""
+    tested: np.ndarray
+    each: list[Judged]
+    pooled: list[Judged]
+    """Empty for a single stream."""
+
+    @property
+    def verdict(self) -> str:
+        return min(
+            (judged.verdict for judged in self.each + self.pooled), key=VERDICTS.index, default=UNTESTED
+        )
+
+    def worst(self, most: int) -> list[Judged]:
+        """Of the single series: all of them, in their own order, if there are no more than that."""
+        return self.each if len(self.each) <= most else sorted(self.each, key=Judged.rank)[:most]
+
+    def summary(self) -> str:
+        counts = Counter(judged.verdict for judged in self.each)
+        streams = len(set(self.sample.streams))
+        summary = ", ".join(f"{verdict}: {counts[verdict]:,}" for verdict in VERDICTS if counts[verdict])
+        scope = f"{len(self.each):,} series in {streams:,} stream{'s' * (streams > 1)}"
+        return f"{scope} ({summary})" if len(counts) > 1 else scope
+
+    def advice(self) -> list[str]:
+        everything = self.each + self.pooled
+        tests = {finding.test for judged in everything for finding in judged.findings if finding.serious}
+        lines = [words for test, words in ADVICE.items() if test in tests]
+        if self.verdict == NEARLY:
+            lines.append("The flaws are detectable in this much data, and too small to matter in practice.")
+        if self.verdict == UNTESTED:
+            lines.append(
+                f"A verdict takes {FEWEST} values that can be forecast; a stream's first only fix its start."
+            )
+        changes = np.concatenate(self.sample.changes)
+        if len(changes) and not changes.any():
+            lines.insert(0, "The series is constant: no sensor's value ever changes.")
+        return [f"T{cause[1:]}.", *lines] if (cause := explosive(self.sample.model)) else lines
+
+
+def check(sample: Dataset) -> Check:
+    out = sample.filter(sample.model)
+    aside = out.verdicts != FINE if len(out.verdicts) else np.zeros(out.z.shape, dtype=bool)
+    tested = ~np.isnan(out.z) & ~aside & (out.flags & SHIFT == 0)[:, None]
+    each = list(_each_series(sample))
+    series = each + list(_pooled(each) if len(set(sample.streams)) > 1 else ())
+    level = FALSE_ALARMS / (TESTS * max(len(series), 1))
+    described = describe([out.z[s.places[tested[s.places, s.column]], s.column] for s in series])
+    counts = (int(aside[s.places, s.column].sum()) for s in series)
+    judged = [
+        Judged(s, statistics, count, findings(statistics, count, level))
+        for s, statistics, count in zip(series, described, counts, strict=True)
+    ]
+    return Check(sample, out, aside, tested, judged[: len(each)], judged[len(each) :])
+
+
+def _each_series(sample: Dataset) -> Iterator[Series]:
+    """A stream that expired and began again is one series with its earlier lives."""
+    slots, present = sample.batch.slots, ~np.isnan(sample.batch.y)
+    by_slot = np.argsort(slots, kind="stable")
+    found: dict[tuple[str, str, int], list[Ints]] = {}
+    for places in np.split(by_slot, np.flatnonzero(np.diff(slots[by_slot])) + 1):
+        for column, sensor in enumerate(sample.sensors(places[-1])):
+            if sensor:
+                key = (sample.streams[slots[places[0]]], sensor, column)
+                found.setdefault(key, []).append(places[present[places, column]])
+    return (Series(*key, np.concatenate(lives)) for key, lives in found.items())
+
+
+def _pooled(each: Sequence[Series]) -> Iterator[Series]:
+    """Streams are independent, so one's innovations can follow another's. This finds a flaw that all the
+    streams share and none is long enough to show."""
+    columns: dict[int, list[Series]] = {}
+    for series in each:
+        columns.setdefault(series.column, []).append(series)
+    for column, members in columns.items():
+        names = {series.sensor for series in members}
+        sensor = names.pop() if len(names) == 1 else f"(place {column})"
+        yield Series(None, sensor, column, np.concatenate([series.places for series in members]))

@@ -1,0 +1,1 @@
+"""The text, plots and HTML that `fit` and `check` write."""

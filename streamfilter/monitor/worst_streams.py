@@ -1,0 +1,180 @@
+"""Finds the worst streams and the suspect sensors among millions, without holding up the event loop.
+
+Ranking reads every stream, so it goes in chunks and yields between them. It keeps only ids and counts:
+what is shown of a stream is read afterwards, in one go, from the engines that are still held.
+"""
+
+import asyncio
+import heapq
+import time
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from itertools import islice
+
+import numpy as np
+
+from streamfilter.config.monitor import MetricsSettings
+from streamfilter.engine import Engine, ModelStreams
+from streamfilter.monitor.health import Activity
+
+SUSPICIONS = {1: "outlier", 2: "stuck"}
+MISFIT_SCORE = 6.0
+"""A stream that follows its model stays under this score."""
+
+_CHUNK_VALUES = 65_536
+_SLICE_SECONDS = 0.01
+_COSTLY_SECONDS = 0.05
+_REUSE_FACTOR = 10
+"""A costly ranking is reused for this many times its cost, which caps its share of the loop."""
+
+
+@dataclass
+class Sensor:
+    name: str
+    bias: float
+    variance_ratio: float
+    autocorrelation: float
+    suspect: str | None
+
+
+@dataclass
+class Stream:
+    stream: str
+    model: str
+    step: int
+    last_seen: float
+    score: float
+    sensors: list[Sensor]
+
+
+@dataclass
+class Census:
+    streams: int = 0
+    misfits: int = 0
+    suspects: Counter[str] = field(default_factory=Counter)
+
+
+@dataclass
+class Survey:
+    models: dict[str, Census]
+    streams: list[Stream]
+    """The worst and the named, worst first."""
+    suspects: list[tuple[str, str, str, str]]
+    """Model, stream, sensor and suspicion."""
+
+
+@dataclass
+class _Ranking:
+    """Of one population."""
+
+    worst: list[tuple[float, str]] = field(default_factory=list)
+    misfits: int = 0
+    suspect_counts: Counter[str] = field(default_factory=Counter)
+    suspects: list[tuple[str, str, str]] = field(default_factory=list)
+
+
+class Surveyor:
+    def __init__(self, activity: Activity) -> None:
+        self._activity = activity
+        self._settings = activity.config.metrics
+        self._rankings: dict[tuple[int, str], _Ranking] = {}
+        self._ranked: set[tuple[int, int]] = set()
+        self._good_until = 0.0
+        self._lock = asyncio.Lock()
+
+    async def survey(self) -> Survey:
+        async with self._lock:
+            held = {(number, id(engine)) for number, engine in self._activity.engines()}
+            if time.monotonic() >= self._good_until or held != self._ranked:
+                await self._rank_all()
+                self._ranked = held
+        return self._read()
+
+    async def _rank_all(self) -> None:
+        rankings = {}
+        cost = 0.0
+        slice_start = time.thread_time()
+        for number, engine in self._activity.engines():
+            for streams in engine.models:
+                ranking = rankings[number, streams.model.name] = _Ranking()
+                for chunk in _chunks(streams):
+                    _rank(ranking, streams, chunk, self._settings)
+                    if (spent := time.thread_time() - slice_start) > _SLICE_SECONDS:
+                        cost += spent
+                        await asyncio.sleep(0)
+                        slice_start = time.thread_time()
+        self._rankings = rankings
+        self._good_until = time.monotonic() + _REUSE_FACTOR * (cost if cost > _COSTLY_SECONDS else 0)
+
+    def _read(self) -> Survey:
+        settings = self._settings
+        models = {name: Census() for name in self._activity.config.models}
+        candidates: list[tuple[float, str, ModelStreams]] = []
+        chosen: dict[str, ModelStreams] = {}
+        suspects: dict[tuple[str, str, str], str] = {}
+        for number, engine in self._activity.engines():
+            for streams in engine.models:
+                model, slots = streams.model.name, streams.slots
+                ranking = self._rankings.get((number, model), _Ranking())
+                models[model].streams += len(slots)
+                models[model].misfits += ranking.misfits
+                models[model].suspects += ranking.suspect_counts
+                candidates += [(score, name, streams) for score, name in ranking.worst if name in slots]
+                chosen |= {name: streams for name in settings.streams if name in slots}
+                suspects |= {(model, s, sensor): why for s, sensor, why in ranking.suspects if s in slots}
+        for _, name, streams in heapq.nlargest(settings.worst, candidates, key=lambda c: c[0]):
+            chosen.setdefault(name, streams)
+        worst = [_describe(streams, name, settings.sensors) for name, streams in chosen.items()]
+        worst.sort(key=lambda stream: (-stream.score, stream.stream))
+        named = [(*key, why) for key, why in islice(suspects.items(), settings.suspects)]
+        return Survey(models, worst, named)
+
+
+def describe(engine: Engine, name: str) -> Stream:
+    """The diagnostics of a stream that `engine` holds, with all its sensors."""
+    return _describe(next(p for p in engine.models if name in p.slots), name, None)
+
+
+def _chunks(streams: ModelStreams) -> Iterator[slice]:
+    step = max(_CHUNK_VALUES // max(streams.model.width, 4), 1)
+    return (slice(start, start + step) for start in range(0, len(streams.names), step))
+
+
+def _rank(ranking: _Ranking, streams: ModelStreams, chunk: slice, settings: MetricsSettings) -> None:
+    diagnostics = streams.diagnostics(chunk)
+    names, score = streams.names, diagnostics.score
+    ranking.misfits += int(np.count_nonzero(score > MISFIT_SCORE))
+
+    full = len(ranking.worst) == settings.worst
+    floor = ranking.worst[-1][0] if full and ranking.worst else -1.0
+    rows = np.flatnonzero(score > floor) if settings.worst else np.empty(0, dtype=np.intp)
+    ordered = rows[np.argsort(-score[rows], kind="stable")].tolist()
+    live = ((float(score[row]), name) for row in ordered if (name := names[chunk.start + row]) is not None)
+    merged = ranking.worst + list(islice(live, settings.worst))
+    ranking.worst = heapq.nlargest(settings.worst, merged, key=lambda entry: entry[0])
+
+    for code, suspicion in SUSPICIONS.items():
+        ranking.suspect_counts[suspicion] += int(np.count_nonzero(diagnostics.suspect == code))
+    if room := settings.suspects - len(ranking.suspects):
+        for row, column in np.argwhere(diagnostics.suspect)[:room].tolist():
+            slot = chunk.start + row
+            suspicion = SUSPICIONS[int(diagnostics.suspect[row, column])]
+            ranking.suspects.append((names[slot] or "", streams.sensors(slot)[column], suspicion))
+
+
+def _describe(streams: ModelStreams, name: str, most_sensors: int | None) -> Stream:
+    slot = streams.slots[name]
+    names = streams.sensors(slot)
+    d = streams.diagnostics(slice(slot, slot + 1))
+    bias, ratio, lagged, suspect = d.bias[0], d.variance_ratio[0], d.autocorrelation[0], d.suspect[0]
+    # Each term has about the same spread under a right model.
+    with np.errstate(divide="ignore"):
+        badness = np.abs([bias, lagged, np.log(ratio) / np.sqrt(2)]).max(axis=0)
+    worst_first = np.lexsort((-np.nan_to_num(badness), suspect == 0))
+    sensors = [
+        Sensor(names[i], float(bias[i]), float(ratio[i]), float(lagged[i]), SUSPICIONS.get(suspect[i]))
+        for i in sorted(worst_first[worst_first < len(names)][:most_sensors])
+    ]
+    model = streams.model.name
+    return Stream(name, model, int(d.step[0]), float(d.last_seen[0]), float(d.score[0]), sensors)

@@ -1,0 +1,1 @@
+"""The stored state of a stream: its record, format numbers and migrations."""

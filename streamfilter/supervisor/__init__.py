@@ -1,0 +1,1 @@
+"""Running several workers as child processes, with their logs and signals."""

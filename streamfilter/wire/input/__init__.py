@@ -1,0 +1,1 @@
+"""Decoding: from messages to readings."""

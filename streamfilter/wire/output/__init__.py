@@ -1,0 +1,1 @@
+"""Encoding: from posteriors to messages."""
