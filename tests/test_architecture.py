@@ -1,4 +1,4 @@
-"""Imports point one way, and only `kafka/` knows the Kafka client."""
+"""Imports point one way, and only `kafka/client/` knows the Kafka client."""
 
 import re
 from pathlib import Path
@@ -29,4 +29,9 @@ def test_imports_point_down(part):
     assert {
         name for name in re.findall(r"from streamfilter\.(\w+)", source) if RANK[name] > RANK[part]
     } == set()
-    assert part == "kafka" or not re.search(r"(from|import) aiokafka", source)
+
+
+def test_only_the_client_imports_aiokafka():
+    importing = re.compile(r"^\s*(from|import) aiokafka\b", re.MULTILINE)
+    folders = {file.parent for file in PACKAGE.rglob("*.py") if importing.search(file.read_text())}
+    assert folders == {PACKAGE / "kafka" / "client"}

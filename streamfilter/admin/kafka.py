@@ -8,7 +8,7 @@ from datetime import datetime
 from typing import Any, TypeVar
 
 from streamfilter.admin import placement
-from streamfilter.admin.kafka_edit import StateEdit, changing, count_members
+from streamfilter.admin.kafka_edit import StateEdit, changing
 from streamfilter.admin.store import (
     Entry,
     Offset,
@@ -22,18 +22,18 @@ from streamfilter.admin.store import (
 from streamfilter.config import Config
 from streamfilter.errors import StreamfilterError, UsageError
 from streamfilter.kafka.changelog import Position
-from streamfilter.kafka.client.aiokafka_patches import group_offset
 from streamfilter.kafka.client.connection import (
-    PASSING,
+    RETRIABLE,
     TryAgain,
-    in_words,
+    describe_error,
     open_client,
-    raise_if_final,
+    raise_if_fatal,
     retrying,
 )
 from streamfilter.kafka.client.fetcher import open_reader
+from streamfilter.kafka.client.groups import count_members, group_offset
 from streamfilter.kafka.client.topics import Topic, Topics, inspect, names_in_use, prepare_topics
-from streamfilter.kafka.client.transaction import OFFSET_NOTE
+from streamfilter.kafka.client.transaction import OFFSET_METADATA
 from streamfilter.state.record import describe_state
 
 T = TypeVar("T")
@@ -70,11 +70,11 @@ class TopicKeeper:
     def _run(self, work: Coroutine[Any, Any, T]) -> T:
         try:
             return asyncio.run(work)
-        except PASSING as error:
-            raise_if_final(error)
+        except RETRIABLE as error:
+            raise_if_fatal(error)
             raise StreamfilterError(
-                f"Kafka at {self._settings.bootstrap_servers} failed: {in_words(error)}. A change is made "
-                "whole or not at all; a very large one needs a longer kafka.transaction_timeout_ms"
+                f"Kafka at {self._settings.bootstrap_servers} failed: {describe_error(error)}. A change "
+                "is made whole or not at all; a very large one needs a longer kafka.transaction_timeout_ms"
             ) from None
 
     async def _existing_topics(self) -> Topics:
@@ -88,7 +88,7 @@ class TopicKeeper:
             topics = await retrying(ask, min(settings.startup_timeout_ms / 1000, 5))
         except TryAgain as error:
             raise StreamfilterError("; ".join(error.args)) from None
-        except PASSING:
+        except RETRIABLE:
             raise StreamfilterError(
                 f"cannot reach a Kafka broker at {settings.bootstrap_servers}; start it, or correct "
                 "kafka.bootstrap_servers. For the database of `replay`, give --state"
@@ -229,7 +229,7 @@ class TopicKeeper:
     async def _first_position(self, topic: Topic, partition: int, saved: int | None) -> Position:
         """For a partition that has none stored."""
         offset, note = await self._group_offset(topic, partition)
-        if offset >= 0 and note == OFFSET_NOTE and offset != saved and self._resume is None:
+        if offset >= 0 and note == OFFSET_METADATA and offset != saved and self._resume is None:
             choice = "--from export to filter all since the export again, or " if saved is not None else ""
             raise UsageError(
                 f"the group has read {topic.name!r} partition {partition} up to offset {offset}, but its "

@@ -4,8 +4,6 @@ from collections.abc import AsyncIterator, Iterable
 from contextlib import asynccontextmanager
 
 import msgspec
-from aiokafka.client import CoordinationType
-from aiokafka.protocol.admin import DescribeGroupsRequest
 from msgspec.structs import replace
 
 from streamfilter.admin.store import Entry
@@ -13,9 +11,8 @@ from streamfilter.config.kafka import KafkaSettings
 from streamfilter.errors import StreamfilterError
 from streamfilter.kafka.changelog import POSITION_KEY, Position, add_states, decode_position
 from streamfilter.kafka.claims import Claims
-from streamfilter.kafka.client.aiokafka_patches import check
-from streamfilter.kafka.client.connection import open_client, retrying
 from streamfilter.kafka.client.fetcher import open_reader
+from streamfilter.kafka.client.groups import count_members
 from streamfilter.kafka.client.topics import Topic, Topics
 from streamfilter.kafka.client.transaction import Transaction, open_writer
 from streamfilter.kafka.repartition.session import ROUTER, home_partition, position_key
@@ -120,18 +117,6 @@ async def _latest(settings: KafkaSettings, topic: Topic, partition: int) -> dict
                 stored[last] = record.value
                 reader.consume(1)
     return {key: value for key, value in stored.items() if value is not None}
-
-
-async def count_members(settings: KafkaSettings) -> int:
-    async def ask() -> int:
-        async with open_client(settings, [settings.states]) as client:
-            coordinator = await client.coordinator_lookup(CoordinationType.GROUP, settings.group_id)
-            response = await client.send(coordinator, DescribeGroupsRequest([settings.group_id]))
-        error_code, *_, members = response.groups[0]
-        check(error_code, settings.group_id)
-        return len(members)
-
-    return await retrying(ask, settings.startup_timeout_ms / 1000)
 
 
 @asynccontextmanager

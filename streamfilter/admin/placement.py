@@ -1,34 +1,18 @@
 """Where the input has each stream. State follows the input's partitions, and producers hash differently."""
 
-import zlib
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import AsyncExitStack
 from dataclasses import dataclass, field
-
-from aiokafka.partitioner import murmur2
 
 from streamfilter.config import Config
 from streamfilter.errors import UsageError
 from streamfilter.kafka.client.fetcher import Reader, open_reader
+from streamfilter.kafka.client.partitioners import PARTITIONERS
 from streamfilter.kafka.client.topics import Topic
 from streamfilter.wire.input.decoder import Decoder
 
 SAMPLE = 100_000
 """Offsets of each partition that are searched when the answer does not depend on finding every stream."""
-
-
-def _fnv1a(key: bytes) -> int:
-    value = 0x811C9DC5
-    for byte in key:
-        value = (value ^ byte) * 0x01000193 % 2**32
-    return min(value, 2**32 - value)  # The size of the hash as a signed number.
-
-
-PARTITIONERS: dict[str, Callable[[bytes], int]] = {
-    "murmur2": lambda key: int(murmur2(key)) & 0x7FFFFFFF,
-    "crc32": zlib.crc32,
-    "fnv1a": _fnv1a,
-}
 
 
 @dataclass

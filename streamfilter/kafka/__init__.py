@@ -1,1 +1,1 @@
-"""The Kafka driver, and the only importer of aiokafka. `daemon.run_daemon` is the way in."""
+"""The Kafka driver. `daemon.run_daemon` is the way in."""

@@ -6,10 +6,10 @@ import msgspec
 
 from streamfilter.config.kafka import KafkaSettings
 from streamfilter.errors import StateError
-from streamfilter.kafka.client.aiokafka_patches import group_offset
 from streamfilter.kafka.client.fetcher import Reader, open_reader
+from streamfilter.kafka.client.groups import group_offset
 from streamfilter.kafka.client.topics import Topic
-from streamfilter.kafka.client.transaction import OFFSET_NOTE, Transaction
+from streamfilter.kafka.client.transaction import OFFSET_METADATA, Transaction
 
 FORMAT = 1
 POSITION_KEY = b"\xffposition"
@@ -81,7 +81,7 @@ async def seek_start(settings: KafkaSettings, reader: Reader, position: Position
     place = f"{topic.name!r} partition {reader.partition}"
     if position is None:
         offset, note = await group_offset(reader.client, settings.group_id, topic.name, reader.partition)
-        if offset >= 0 and note == OFFSET_NOTE:
+        if offset >= 0 and note == OFFSET_METADATA:
             raise StateError(
                 f"the group has read {place} up to offset {offset}, but its state is gone: the state topic "
                 "was emptied or replaced. Bring it back with `streamfilter state import`, or start afresh "

@@ -13,7 +13,7 @@ from typing import Any
 from streamfilter.config import Config
 from streamfilter.engine import warm_up
 from streamfilter.kafka.claims import Claims
-from streamfilter.kafka.client.connection import PASSING, in_words, open_client, raise_if_final
+from streamfilter.kafka.client.connection import RETRIABLE, describe_error, open_client, raise_if_fatal
 from streamfilter.kafka.client.record_batch import RecordBatch, Records
 from streamfilter.kafka.client.topics import prepare_topics
 from streamfilter.kafka.group import Group
@@ -94,10 +94,10 @@ async def _watch_topics(worker: Worker) -> None:
                         log.info("the broker answers again")
                     reachable = True
                     await asyncio.sleep(_WATCH_SECONDS)
-        except PASSING as error:
-            raise_if_final(error)
+        except RETRIABLE as error:
+            raise_if_fatal(error)
             if reachable:
-                log.warning("lost contact with the broker: %s", in_words(error))
+                log.warning("lost contact with the broker: %s", describe_error(error))
             reachable = False
             await asyncio.sleep(1)
 

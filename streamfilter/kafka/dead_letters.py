@@ -8,7 +8,7 @@ from streamfilter.config.limits import Limits
 from streamfilter.errors import StreamfilterError
 from streamfilter.kafka.client.record_batch import Headers
 from streamfilter.kafka.client.topics import Topic
-from streamfilter.kafka.client.transaction import Transaction, record_bytes, room
+from streamfilter.kafka.client.transaction import Transaction, max_record_bytes, record_bytes
 from streamfilter.wire.reading import Record
 
 _DETAIL_BYTES = 500
@@ -26,7 +26,9 @@ class Letter(NamedTuple):
 def add_letters(transaction: Transaction, topic: Topic, source: str, letters: Sequence[Letter]) -> None:
     for partition in sorted({letter.partition for letter in letters}):
         own = [letter for letter in letters if letter.partition == partition]
-        fitted = [_fitted(letter.record, _explanation(letter, source), room(topic)) for letter in own]
+        fitted = [
+            _fitted(letter.record, _explanation(letter, source), max_record_bytes(topic)) for letter in own
+        ]
         transaction.add(topic, partition % topic.partitions, *zip(*fitted, strict=True))
 
 

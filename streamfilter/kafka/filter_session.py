@@ -11,7 +11,7 @@ from streamfilter.engine import Counters, Engine, Result
 from streamfilter.errors import StateError
 from streamfilter.kafka.changelog import Position, StateLog, add_states, seek_start
 from streamfilter.kafka.client.fetcher import Fetched, open_reader
-from streamfilter.kafka.client.transaction import Transaction, open_writer, room
+from streamfilter.kafka.client.transaction import Transaction, max_record_bytes, open_writer
 from streamfilter.kafka.dead_letters import Letter, add_letters, count_letters
 from streamfilter.kafka.repartition.envelope import Routed, own_share, unwrap
 from streamfilter.kafka.repartition.session import require_router
@@ -131,7 +131,7 @@ class PartitionSession(Session):
         """The posteriors that the output topic takes. For each of the others, a letter is added."""
         output = self.worker.topics[self.settings.output_topic]
         sizes = result.values.spans.lengths
-        fits = result.keys.spans.lengths + sizes <= room(output)
+        fits = result.keys.spans.lengths + sizes <= max_record_bytes(output)
         if fits.all():
             return result.keys, result.values
         for k in np.flatnonzero(~fits).tolist():

@@ -8,10 +8,14 @@ from collections.abc import Collection
 from contextlib import suppress
 from functools import partial
 
-from aiokafka import ConsumerRebalanceListener, TopicPartition
-
-from streamfilter.kafka.client.aiokafka_patches import Member
-from streamfilter.kafka.client.connection import PASSING, TryAgain, in_words, open_client, raise_if_final
+from streamfilter.kafka.client.connection import (
+    RETRIABLE,
+    TryAgain,
+    describe_error,
+    open_client,
+    raise_if_fatal,
+)
+from streamfilter.kafka.client.membership import ConsumerRebalanceListener, Member, TopicPartition
 from streamfilter.kafka.filter_session import PartitionSession
 from streamfilter.kafka.repartition.session import RouterSession
 from streamfilter.kafka.session import Duty, Worker
@@ -38,9 +42,9 @@ class Group(ConsumerRebalanceListener):  # type: ignore[misc]
             while True:
                 try:
                     await self._be_member()
-                except PASSING as error:
-                    raise_if_final(error)
-                    log.warning("group %s: %s; joining again", self._settings.group_id, in_words(error))
+                except RETRIABLE as error:
+                    raise_if_fatal(error)
+                    log.warning("group %s: %s; joining again", self._settings.group_id, describe_error(error))
                 self._pause()
                 await asyncio.sleep(1)
         finally:
@@ -58,7 +62,7 @@ class Group(ConsumerRebalanceListener):  # type: ignore[misc]
             try:
                 await self._watch(member)
             except asyncio.CancelledError:
-                with suppress(*PASSING):
+                with suppress(*RETRIABLE):
                     await asyncio.wait_for(member.leave(), _LEAVE_SECONDS)
                 raise
             finally:

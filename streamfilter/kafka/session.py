@@ -9,12 +9,17 @@ from collections.abc import Awaitable, Callable, Sequence
 from contextlib import AsyncExitStack, suppress
 from dataclasses import dataclass, field
 
-from aiokafka.client import AIOKafkaClient
-
 from streamfilter.config import Config
 from streamfilter.errors import StreamfilterError
 from streamfilter.kafka.claims import Claims
-from streamfilter.kafka.client.connection import LONGEST_POLL, PASSING, in_words, open_client, raise_if_final
+from streamfilter.kafka.client.connection import (
+    LONGEST_POLL,
+    RETRIABLE,
+    Client,
+    describe_error,
+    open_client,
+    raise_if_fatal,
+)
 from streamfilter.kafka.client.topics import Topics, check_topics, check_unchanged, inspect
 from streamfilter.kafka.client.transaction import Transaction
 from streamfilter.monitor import Activity
@@ -44,7 +49,7 @@ class Worker:
     router_lag: int = 0
     _turn: asyncio.Lock = field(default_factory=asyncio.Lock)
 
-    async def refresh_topics(self, client: AIOKafkaClient) -> None:
+    async def refresh_topics(self, client: Client) -> None:
         """Take in new limits and partitions. Raises if a topic is no longer fit for use."""
         found = await inspect(client, list(self.topics))
         if len(found) < len(self.topics):
@@ -205,10 +210,10 @@ class Duty:
             started = time.monotonic()
             try:
                 await self._run(self._new_session())
-            except PASSING as error:
-                raise_if_final(error)
+            except RETRIABLE as error:
+                raise_if_fatal(error)
                 self._failed()
-                log.warning("%s: %s; going back to the last commit", self._name, in_words(error))
+                log.warning("%s: %s; going back to the last commit", self._name, describe_error(error))
             gc.collect()  # The error's traceback ties the old state into a cycle.
             # A worker that was fenced gets time to hear that it has lost the partition.
             delay = min(2 * delay, 5.0) if delay and time.monotonic() - started < 10 else 0.5
@@ -238,6 +243,6 @@ class Duty:
                 pump.result()
             except StreamfilterError:
                 # The commit under way is sound, and left open it would hold up the readers.
-                with suppress(*PASSING):
+                with suppress(*RETRIABLE):
                     await session.settle()
                 raise

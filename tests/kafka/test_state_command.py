@@ -10,7 +10,7 @@ import pytest
 from confluent_kafka import KafkaException, Producer
 
 from streamfilter.admin import kafka_edit
-from streamfilter.admin.placement import PARTITIONERS
+from streamfilter.kafka.client.partitioners import PARTITIONERS
 from tests.kafka.rig import assert_same, readings, wait_for
 from tests.state.tools import Backfill, as_newer, refusal, succeed
 

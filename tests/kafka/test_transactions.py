@@ -9,10 +9,10 @@ from aiokafka import errors
 
 from streamfilter.errors import StreamfilterError
 from streamfilter.kafka.client.aiokafka_patches import ProduceRequest
-from streamfilter.kafka.client.connection import PASSING, TryAgain
+from streamfilter.kafka.client.connection import RETRIABLE, TryAgain
 from streamfilter.kafka.client.fetcher import open_reader
 from streamfilter.kafka.client.record_batch import RecordBatch
-from streamfilter.kafka.client.transaction import Transaction, open_writer, room
+from streamfilter.kafka.client.transaction import Transaction, max_record_bytes, open_writer
 from tests.kafka.direct import committed, run, topic_of, write
 
 
@@ -151,7 +151,7 @@ def test_a_transaction_waits_only_briefly_for_the_last_ones_markers(rig, monkeyp
 def test_a_new_writer_fences_the_last(rig):
     async def scenario():
         async with open_writer(rig.settings, 0) as old, open_writer(rig.settings, 0) as new:
-            for failure in (errors.ProducerFenced, PASSING):
+            for failure in (errors.ProducerFenced, RETRIABLE):
                 with pytest.raises(failure):
                     await write(rig, old, b"stale")
             await write(rig, new, b"fresh")
@@ -173,7 +173,7 @@ def test_sequence_numbers_wrap_as_the_broker_expects(rig):
 
 def test_batches_fill_up_to_the_topics_limit_and_no_further(rig):
     async def scenario():
-        largest = room(await topic_of(rig)) - len(b"key")
+        largest = max_record_bytes(await topic_of(rig)) - len(b"key")
         values = [b"x" * size for size in [*range(0, largest, 37), largest]]
         async with open_writer(rig.settings, 0) as writer:
             await write(rig, writer, *values)

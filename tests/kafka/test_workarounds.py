@@ -12,8 +12,9 @@ from aiokafka.record.memory_records import MemoryRecords
 from streamfilter.config import parse_config
 from streamfilter.errors import StreamfilterError
 from streamfilter.kafka.client import aiokafka_patches
-from streamfilter.kafka.client.connection import PASSING, TryAgain, open_client
+from streamfilter.kafka.client.connection import RETRIABLE, TryAgain, open_client
 from streamfilter.kafka.client.fetcher import open_reader
+from streamfilter.kafka.client.groups import group_offset
 from streamfilter.kafka.client.topics import prepare_topics
 from streamfilter.kafka.client.transaction import Transaction, open_writer
 from tests.brokers import own_cluster
@@ -107,7 +108,7 @@ def test_a_coordinators_error_is_not_taken_for_a_missing_offset(rig):
                 return response
 
             client.send = loading
-            await aiokafka_patches.group_offset(client, rig.name, rig.states, 0)
+            await group_offset(client, rig.name, rig.states, 0)
 
     rig.group_offsets(rig.states)
     with pytest.raises(errors.GroupLoadInProgressError):
@@ -122,7 +123,7 @@ def test_a_broker_that_lists_no_brokers_is_a_passing_failure(rig, monkeypatch):
     monkeypatch.setattr(ClusterMetadata, "brokers", lambda self: set())
     with pytest.raises(errors.NoBrokersAvailable) as failure:
         run(scenario())
-    assert isinstance(failure.value, PASSING)
+    assert isinstance(failure.value, RETRIABLE)
 
 
 def test_asking_about_a_topic_does_not_create_it(rig):

@@ -9,11 +9,8 @@ from functools import partial
 from typing import Any, NoReturn
 
 import aiokafka.client
-from aiokafka import AIOKafkaProducer, ConsumerRebalanceListener
-from aiokafka.client import AIOKafkaClient, CoordinationType
-from aiokafka.consumer.group_coordinator import GroupCoordinator
-from aiokafka.consumer.subscription_state import SubscriptionState
-from aiokafka.coordinator.assignors.roundrobin import RoundRobinPartitionAssignor
+from aiokafka import AIOKafkaProducer
+from aiokafka.client import AIOKafkaClient
 from aiokafka.errors import (
     CorruptRecordException,
     KafkaConnectionError,
@@ -22,7 +19,6 @@ from aiokafka.errors import (
     for_code,
 )
 from aiokafka.protocol.api import Request, RequestStruct, Response
-from aiokafka.protocol.commit import OffsetFetchRequest
 from aiokafka.protocol.metadata import MetadataRequest
 from aiokafka.protocol.produce import ProduceRequest_v7
 from aiokafka.protocol.types import (
@@ -169,63 +165,6 @@ def committed_batches(data: bytes, aborted: Sequence[tuple[int, int]] | None) ->
             yield (), batch.next_offset
         else:
             yield batch, batch.next_offset
-
-
-async def group_offset(client: AIOKafkaClient, group: str, topic: str, partition: int) -> tuple[int, str]:
-    """A group's offset (-1 for none) and its note. The consumer reads a coordinator's error as none."""
-    coordinator = await client.coordinator_lookup(CoordinationType.GROUP, group)
-    response = await client.send(coordinator, OffsetFetchRequest(group, [(topic, [partition])]))
-    check(response.error_code, group)
-    _, offset, note, error_code = response.topics[0][1][0]
-    check(error_code, topic)
-    return offset, note
-
-
-class Member:
-    """Membership of a group without a consumer, which would have to be polled, paused and gated."""
-
-    def __init__(
-        self,
-        client: AIOKafkaClient,
-        group: str,
-        topic: str,
-        listener: ConsumerRebalanceListener,
-        session_ms: int,
-    ) -> None:
-        subscription = SubscriptionState()
-        subscription.register_fetch_waiters(set())
-        subscription.subscribe({topic}, listener)
-        self._coordinator = GroupCoordinator(
-            client,
-            subscription,
-            group_id=group,
-            session_timeout_ms=session_ms,
-            rebalance_timeout_ms=session_ms,
-            heartbeat_interval_ms=min(session_ms // 4, 1000),
-            max_poll_interval_ms=2**62,
-            enable_auto_commit=False,
-            assignors=(RoundRobinPartitionAssignor,),  # The sticky one shares state between members.
-        )
-
-    def in_touch(self) -> bool:
-        """Whether the coordinator is known. Raises what has gone wrong in the background."""
-        self._coordinator.check_errors()
-        return self._coordinator.coordinator_id is not None
-
-    async def leave(self) -> None:
-        """Without waiting, as `close` does, for a rebalance under way to end."""
-        self.abandon()
-        await self._coordinator._maybe_leave_group()
-
-    def abandon(self) -> None:
-        coordinator = self._coordinator
-        for task in (
-            coordinator._coordination_task,
-            coordinator._heartbeat_task,
-            coordinator._commit_refresh_task,
-        ):
-            if task:
-                task.cancel()
 
 
 # Metadata version 10, the first with topic ids: nothing else tells a recreated topic from the old one.

@@ -4,7 +4,7 @@ import asyncio
 import time
 from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
 from contextlib import asynccontextmanager
-from typing import TypeVar
+from typing import TypeAlias, TypeVar
 
 from aiokafka import errors
 from aiokafka.client import AIOKafkaClient
@@ -16,6 +16,7 @@ from streamfilter.kafka.client.credentials import NoToken, connection_options
 from streamfilter.kafka.client.handshake_errors import causes, raise_refusal
 
 T = TypeVar("T")
+Client: TypeAlias = AIOKafkaClient
 
 LONGEST_POLL = 2.0
 """Seconds that a broker may hold a fetch while it has nothing to send."""
@@ -25,8 +26,8 @@ class TryAgain(Exception):
     """The work cannot go on just now, for a reason that should pass."""
 
 
-PASSING = (errors.KafkaError, TimeoutError, OSError, TryAgain)
-"""What is worth another try with new clients, unless `raise_if_final` says otherwise."""
+RETRIABLE = (errors.KafkaError, TimeoutError, OSError, TryAgain)
+"""What is worth another try with new clients, unless `raise_if_fatal` says otherwise."""
 
 _DENIED = {
     errors.TopicAuthorizationFailedError: "topic",
@@ -65,7 +66,7 @@ class _Denied(StreamfilterError):
         return StreamfilterError(f"the broker denies access; the ACLs must allow {needs[self.kind]}")
 
 
-def raise_if_final(error: BaseException | None) -> None:
+def raise_if_fatal(error: BaseException | None) -> None:
     """Turn a refusal that no retry can change into a message."""
     for cause in causes(error):
         if kind := _DENIED.get(type(cause)):
@@ -75,7 +76,7 @@ def raise_if_final(error: BaseException | None) -> None:
             raise ConfigError(problem) from None
 
 
-def in_words(error: BaseException) -> str:
+def describe_error(error: BaseException) -> str:
     while error.__cause__ is not None and not isinstance(error, TimeoutError):
         error = error.__cause__
     if isinstance(error, TryAgain):
@@ -88,8 +89,8 @@ async def retrying(attempt: Callable[[], Awaitable[T]], seconds: float) -> T:
     while True:
         try:
             return await attempt()
-        except PASSING as error:
-            raise_if_final(error)
+        except RETRIABLE as error:
+            raise_if_fatal(error)
             if time.monotonic() > deadline:
                 raise
         await asyncio.sleep(0.2)
@@ -101,8 +102,8 @@ async def _explaining(settings: KafkaSettings, client: AIOKafkaClient) -> AsyncI
     try:
         try:
             yield
-        except PASSING as error:
-            raise_if_final(error)
+        except RETRIABLE as error:
+            raise_if_fatal(error)
             unconnected = isinstance(error, errors.KafkaConnectionError | errors.NodeNotReadyError)
             if unconnected and not hasattr(error, "__notes__"):
                 error.add_note("examined")  # Once, however many clients it closes on its way out.

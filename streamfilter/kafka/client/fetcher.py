@@ -15,7 +15,7 @@ from aiokafka.protocol.offset import OffsetRequest
 from streamfilter.config.kafka import KafkaSettings
 from streamfilter.errors import StreamfilterError
 from streamfilter.kafka.client.aiokafka_patches import check, committed_batches
-from streamfilter.kafka.client.connection import TryAgain, open_client, raise_if_final
+from streamfilter.kafka.client.connection import TryAgain, open_client, raise_if_fatal
 from streamfilter.kafka.client.topics import Topic, check_unchanged, describe
 from streamfilter.wire.reading import Record
 
@@ -180,7 +180,7 @@ class Reader:
                     raise errors.LeaderNotAvailableError(self.topic.name)
                 return await ask(leader)
             except errors.KafkaError as error:
-                raise_if_final(error)
+                raise_if_fatal(error)
                 self._end, self._identified_at = None, -float("inf")
                 if time.monotonic() > deadline:
                     raise

@@ -10,7 +10,7 @@ from aiokafka.errors import KafkaError, TopicAlreadyExistsError
 from streamfilter.config.kafka import KafkaSettings
 from streamfilter.errors import StreamfilterError
 from streamfilter.kafka.client import aiokafka_patches
-from streamfilter.kafka.client.connection import in_words
+from streamfilter.kafka.client.connection import describe_error
 
 Send = Callable[[Iterable[tuple[bytes, bytes]]], Awaitable[None]]
 
@@ -21,7 +21,7 @@ async def _errors_in_words(settings: KafkaSettings) -> AsyncIterator[None]:
     try:
         yield
     except KafkaError as error:
-        raise StreamfilterError(f"Kafka at {settings.bootstrap_servers}: {in_words(error)}") from None
+        raise StreamfilterError(f"Kafka at {settings.bootstrap_servers}: {describe_error(error)}") from None
 
 
 async def create_input_topic(settings: KafkaSettings, partitions: int) -> None:

@@ -13,7 +13,13 @@ from streamfilter.config import Config
 from streamfilter.config.kafka import KafkaSettings
 from streamfilter.errors import StreamfilterError
 from streamfilter.kafka.client.aiokafka_patches import TopicsRequest, check
-from streamfilter.kafka.client.connection import PASSING, TryAgain, in_words, open_client, raise_if_final
+from streamfilter.kafka.client.connection import (
+    RETRIABLE,
+    TryAgain,
+    describe_error,
+    open_client,
+    raise_if_fatal,
+)
 
 log = logging.getLogger(__name__)
 
@@ -99,10 +105,10 @@ async def prepare_topics(config: Config) -> Topics:
                     return await _prepare(config)
                 except TryAgain as error:
                     problem, remedy = error.args
-                except PASSING as error:
-                    raise_if_final(error)
+                except RETRIABLE as error:
+                    raise_if_fatal(error)
                     plain = isinstance(error, errors.KafkaConnectionError)
-                    problem, remedy = unreachable + ("" if plain else f" ({in_words(error)})"), ""
+                    problem, remedy = unreachable + ("" if plain else f" ({describe_error(error)})"), ""
                 if problem != last:
                     log.warning("%s; waiting up to %g s", problem, seconds)
                 await asyncio.sleep(0.25)

@@ -11,14 +11,14 @@ from streamfilter.kafka.client.producer import Producer, Target
 from streamfilter.kafka.client.record_batch import Headers, RecordBatch, Records
 from streamfilter.kafka.client.topics import Topic
 
-OFFSET_NOTE = "streamfilter"
+OFFSET_METADATA = "streamfilter"
 """Marks the group offsets that we commit, as against those that an operator sets."""
 
 _BATCH_BYTES = 2**20
 _FRAMING_BYTES = 128
 
 
-def room(topic: Topic) -> int:
+def max_record_bytes(topic: Topic) -> int:
     """The most bytes that the topic takes in one record, counted as `record_bytes` does."""
     return topic.message_bytes - _FRAMING_BYTES
 
@@ -94,7 +94,9 @@ class Writer:
                 await producer.add_partitions(transaction.batches)
                 await producer.send(transaction.batches)
             if transaction.group_offsets:
-                await producer.add_offsets(self._settings.group_id, transaction.group_offsets, OFFSET_NOTE)
+                await producer.add_offsets(
+                    self._settings.group_id, transaction.group_offsets, OFFSET_METADATA
+                )
             if last_check:
                 await last_check()
             if transaction.batches or transaction.group_offsets:

@@ -20,7 +20,7 @@ from streamfilter.kafka.changelog import POSITION_KEY, Position, StateLog, decod
 from streamfilter.kafka.client.connection import LONGEST_POLL, TryAgain
 from streamfilter.kafka.client.fetcher import Fetched, Reader, open_reader
 from streamfilter.kafka.client.record_batch import Headers
-from streamfilter.kafka.client.transaction import Transaction, open_writer, record_bytes, room
+from streamfilter.kafka.client.transaction import Transaction, max_record_bytes, open_writer, record_bytes
 from streamfilter.kafka.dead_letters import Letter, add_letters
 from streamfilter.kafka.repartition.envelope import wrap
 from streamfilter.kafka.repartition.merge import HOLD_SECONDS, Merger, Order
@@ -183,7 +183,7 @@ class RouterSession(Session):
                 for home, own in shares.items()
             }
             if all(
-                record_bytes(record.key, record.value, headers) <= room(target)
+                record_bytes(record.key, record.value, headers) <= max_record_bytes(target)
                 for headers in wrapped.values()
             ):
                 for home, headers in wrapped.items():

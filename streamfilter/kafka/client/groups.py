@@ -1,0 +1,31 @@
+"""Questions to a consumer group's coordinator: its committed offsets and its members."""
+
+from aiokafka.client import CoordinationType
+from aiokafka.protocol.admin import DescribeGroupsRequest
+from aiokafka.protocol.commit import OffsetFetchRequest
+
+from streamfilter.config.kafka import KafkaSettings
+from streamfilter.kafka.client.aiokafka_patches import check
+from streamfilter.kafka.client.connection import Client, open_client, retrying
+
+
+async def group_offset(client: Client, group: str, topic: str, partition: int) -> tuple[int, str]:
+    """A group's offset (-1 for none) and its note. The consumer reads a coordinator's error as none."""
+    coordinator = await client.coordinator_lookup(CoordinationType.GROUP, group)
+    response = await client.send(coordinator, OffsetFetchRequest(group, [(topic, [partition])]))
+    check(response.error_code, group)
+    _, offset, note, error_code = response.topics[0][1][0]
+    check(error_code, topic)
+    return offset, note
+
+
+async def count_members(settings: KafkaSettings) -> int:
+    async def ask() -> int:
+        async with open_client(settings, [settings.states]) as client:
+            coordinator = await client.coordinator_lookup(CoordinationType.GROUP, settings.group_id)
+            response = await client.send(coordinator, DescribeGroupsRequest([settings.group_id]))
+        error_code, *_, members = response.groups[0]
+        check(error_code, settings.group_id)
+        return len(members)
+
+    return await retrying(ask, settings.startup_timeout_ms / 1000)
