@@ -13,7 +13,8 @@ from streamfilter.filtering.forecast import forecast
 from streamfilter.jit import Floats, Ints
 from streamfilter.learning.dataset import Dataset
 from streamfilter.wire.output.encoder import Encoder, estimates
-from streamfilter.wire.output.template import KEY, Document, Template
+from streamfilter.wire.output.nested import JSON
+from streamfilter.wire.output.template import Document, Template
 from streamfilter.wire.packed import pack_text
 
 LINES = 8192
@@ -23,7 +24,7 @@ LINES = 8192
 def write_posteriors(
     results: Sequence[tuple[Dataset, Posteriors]], output: OutputSettings, file: BinaryIO
 ) -> None:
-    """In the order of the readings, whichever models they belong to."""
+    """Write the posteriors in the order of the readings, whichever models they belong to."""
     encoders = [Encoder(sample.model, replace(output, format="json")) for sample, _ in results]
     banks = [sample.bank(sample.model) for sample, _ in results]
     for start in range(0, max(int(sample.order[-1]) for sample, _ in results) + 1, LINES):
@@ -45,7 +46,7 @@ def write_posteriors(
 def write_forecasts(
     streams: ModelStreams, steps: int, future: Mapping[int, Floats], output: OutputSettings, file: BinaryIO
 ) -> None:
-    """Horizons 1 to `steps` of one stream after another. `future` has, by slot, rows of regressors."""
+    """Write horizons 1 to `steps` of each stream in turn. `future` has, by slot, rows of regressors."""
     slots = np.fromiter(streams.slots.values(), dtype=np.int64)
     at_once = max(8 * LINES // steps, 1)
     for start in range(0, len(slots), at_once):
@@ -71,20 +72,20 @@ def _forecasts(
 def _encoded(
     streams: ModelStreams, slots: Ints, steps: int, out: Posteriors, single: bool
 ) -> Iterator[tuple[int, bytes]]:
-    """Each line with its place. Streams with different numbers of sensors need different templates."""
+    """Yield each line with its index. Each number of sensors needs a template of its own."""
     model, bank = streams.model, streams.bank
     sizes = np.repeat([len(streams.sensors(slot)) for slot in slots.tolist()], steps)
     for size in np.unique(sizes).tolist():
         places = np.flatnonzero(sizes == size)
         own, horizons = slots[places // steps], places % steps + 1
-        document: Document = {"stream": KEY, "model": model.name, "horizon": horizons}
+        keys = pack_text([streams.names[slot] or "" for slot in own.tolist()])
+        document: Document = {"stream": keys, "model": model.name, "horizon": horizons}
         if model.settings.interval:
             document["t"] = bank.rows[own, bank.layout.clock] + horizons * model.settings.interval
         document |= estimates(model, out.take(places), size)
-        template = Template(document, json=True, single=single, exact=("horizon", "t"))
-        keys = pack_text([streams.names[slot] or "" for slot in own.tolist()])
-        lines = list(template.fill(document, keys))
+        template = Template(document, JSON, single=single, exact=("horizon", "t"))
+        lines = list(template.fill(document))
         if (sensor_names := streams.sensor_names) is not None:
             names = ([name or None for name in sensor_names[slot]] for slot in own.tolist())
-            lines = [template.extend(line, {"sensors": n}) for line, n in zip(lines, names, strict=True)]
+            lines = [JSON.extend(line, {"sensors": n}) for line, n in zip(lines, names, strict=True)]
         yield from zip(places.tolist(), lines, strict=True)

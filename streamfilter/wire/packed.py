@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple, overload
 
+import msgspec
 import numpy as np
 from numba import types
 from numba.core import cgutils
@@ -49,7 +50,7 @@ class Packed(Sequence[bytes]):
         return isinstance(other, Sequence) and list(self) == list(other)
 
     def lines(self) -> memoryview:
-        """Each string followed by a line feed."""
+        """Join the strings, with a line feed after each."""
         size = int(self.spans.lengths.sum()) + len(self)
         out = buffer(size)
         _write_lines(self.spans, out)
@@ -73,7 +74,7 @@ def pack(strings: Sequence[bytes | None]) -> Packed:
 
 
 def pack_text(texts: list[str]) -> Packed:
-    """As UTF-8."""
+    """Pack texts as UTF-8."""
     whole = "".join(texts)
     if not whole.isascii():
         return pack([text.encode() for text in texts])
@@ -95,7 +96,7 @@ def concatenate(parts: Sequence[Packed]) -> Packed:
 
 
 def replaced(strings: Packed, others: dict[int, bytes]) -> Packed:
-    """With `others` in the places that they are keyed by."""
+    """Replace some of the strings with `others`, which are keyed by index."""
     if not others:
         return strings
     order = np.arange(len(strings))
@@ -103,9 +104,14 @@ def replaced(strings: Packed, others: dict[int, bytes]) -> Packed:
     return concatenate([strings, pack(list(others.values()))])[order]
 
 
+def list_header(size: int) -> bytes:
+    """Encode what MessagePack puts before a list of so many items."""
+    return msgspec.msgpack.encode([None] * size).removesuffix(b"\xc0" * size)
+
+
 @primitive
 def copy_stride(_: Any, out: Any, at: Any, source: Any, start: Any) -> Any:
-    """out[at : at + STRIDE] = source[start : start + STRIDE], as one load and one store."""
+    """Copy `STRIDE` bytes from source[start:] to out[at:], with one load and one store."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
         target, origin = (
@@ -121,7 +127,7 @@ def copy_stride(_: Any, out: Any, at: Any, source: Any, start: Any) -> Any:
 
 @inline
 def copy(out: Bytes, at: int, source: Bytes, start: int, length: int) -> int:
-    """Returns where the copy ends. It may write past that, where the next copy will write again."""
+    """Copy `length` bytes and return where they end. Up to a stride after that is overwritten too."""
     copy_stride(out, at, source, start)
     for done in range(STRIDE, length, STRIDE):
         copy_stride(out, at + done, source, start + done)

@@ -10,8 +10,7 @@ import msgspec
 import numpy as np
 
 from streamfilter.jit import Bytes, Floats, Ints, inline, kernel
-from streamfilter.wire.output.template import list_header
-from streamfilter.wire.packed import Packed, Spans, buffer, copy, pack
+from streamfilter.wire.packed import Packed, Spans, buffer, copy, list_header, pack
 
 _NUMBER, _TEXT, _END = range(3)
 _NIL, _DOUBLE, _SHORT_TEXT, _LONGER_TEXT = 0xC0, 0xCB, 0xA0, 0xD9

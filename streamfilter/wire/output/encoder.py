@@ -11,7 +11,8 @@ from streamfilter.filtering.rates import rates
 from streamfilter.filtering.row import CLOCK, LATE, OUTLIER, SHIFT, STUCK
 from streamfilter.jit import Floats
 from streamfilter.models import Model
-from streamfilter.wire.output.template import KEY, Document, Template
+from streamfilter.wire.output.nested import NESTED_FORMATS
+from streamfilter.wire.output.template import Document, Template
 from streamfilter.wire.packed import Packed, pack, replaced
 
 FLAG_NAMES = {LATE: "late", SHIFT: "shift", CLOCK: "clock"}
@@ -19,7 +20,7 @@ VERDICT_NAMES = {OUTLIER: "outlier", STUCK: "stuck"}
 
 
 def estimates(model: Model, out: Posteriors, members: int | None = None) -> Document:
-    """The fields that a posterior and a forecast share. `members` cuts per-sensor lists to that many."""
+    """Gather the fields that posteriors and forecasts share. `members` shortens the per-sensor lists."""
     blocks = model.canonical.blocks
 
     def view(name: str, size: int | None = None) -> Document:
@@ -43,7 +44,7 @@ def estimates(model: Model, out: Posteriors, members: int | None = None) -> Docu
 
 
 def posterior_fields(model: Model, out: Posteriors, members: int | None = None) -> Document:
-    """While part of a reading has no proper forecast, the reading as a whole has no density."""
+    """Gather a posterior's fields. `nis` and `loglik` are undefined while any value's forecast is diffuse."""
     defined = (out.degrees > 0) & (out.diffuse == 0)
     fields = estimates(model, out, members) | {
         "innovation": out.innovation[:, :members],
@@ -65,7 +66,7 @@ def flag_names(flags: int, verdicts: Sequence[int], sensors: Sequence[str]) -> l
 
 
 def flagged(out: Posteriors, sensors: Sequence[Sequence[str]]) -> dict[int, list[str]]:
-    """The flags of the readings that have some, by their place in the batch."""
+    """Name the flags of each reading that has some, by its index in the batch."""
     marked = np.flatnonzero(out.flags | out.verdicts.any(axis=1) if len(out.verdicts) else out.flags)
     verdicts = out.verdicts[marked].tolist() if len(out.verdicts) else [()] * len(marked)
     rows = zip(marked.tolist(), out.flags[marked].tolist(), verdicts, strict=True)
@@ -73,7 +74,7 @@ def flagged(out: Posteriors, sensors: Sequence[Sequence[str]]) -> dict[int, list
 
 
 def plain(part: Any, k: int) -> Any:
-    """Document k of a batch, as dicts and lists with None for what is undefined."""
+    """Convert document k of a batch to dicts and lists with None for what is undefined."""
     if isinstance(part, np.ndarray):
         values = np.asarray(part[k]).astype(object)
         values[~np.isfinite(part[k])] = None
@@ -88,6 +89,7 @@ class Encoder:
 
     def __init__(self, model: Model, output: OutputSettings) -> None:
         self._model, self._output = model, output
+        self._format = NESTED_FORMATS[output.format]
         self._templates: dict[int, Template] = {}
 
     def encode(
@@ -98,33 +100,36 @@ class Encoder:
         ahead: Sequence[Posteriors] = (),
         sensor_names: Sequence[tuple[str, ...]] | None = None,
     ) -> Packed:
-        """`ahead` is the forecast for each of the horizons. Where sensors are admitted as they appear,
-        `sensor_names` has each reading's: they are published, and set the length of its lists."""
+        """Encode a posterior for each reading.
+
+        `ahead` is the forecast for each of the horizons. Where sensors are admitted as they appear,
+        `sensor_names` has each reading's: they are published, and set the length of its lists.
+        """
         if not keys:
             return keys
         if sensor_names is None:
-            values, template = self._fill(keys, t, out, ahead, self._model.width)
+            values = self._fill(keys, t, out, ahead, self._model.width)
             marked = flagged(out, [self._model.sensors] * len(keys))
-            return replaced(values, {k: template.extend(values[k], {"flags": marked[k]}) for k in marked})
+            return replaced(values, {k: self._format.extend(values[k], {"flags": marked[k]}) for k in marked})
         whole, sizes = [b""] * len(keys), np.fromiter(map(len, sensor_names), dtype=np.int64)
         marked = flagged(out, sensor_names)
         for size in np.unique(sizes).tolist():
             group = np.flatnonzero(sizes == size)
             later = [part.take(group) for part in ahead]
-            values, template = self._fill(keys[group], t[group], out.take(group), later, size)
+            values = self._fill(keys[group], t[group], out.take(group), later, size)
             for k, value in zip(group.tolist(), values, strict=True):
                 names = (
                     [name or None for name in sensor_names[k]] if "" in sensor_names[k] else sensor_names[k]
                 )
                 more = {"sensors": names, "flags": marked[k]} if k in marked else {"sensors": names}
-                whole[k] = template.extend(value, more)
+                whole[k] = self._format.extend(value, more)
         return pack(whole)
 
     def _fill(
         self, keys: Packed, t: Floats, out: Posteriors, ahead: Sequence[Posteriors], members: int
-    ) -> tuple[Packed, Template]:
+    ) -> Packed:
         model, output = self._model, self._output
-        document = {"stream": KEY, "model": model.name, "step": out.step.astype(np.int64), "t": t}
+        document = {"stream": keys, "model": model.name, "step": out.step.astype(np.int64), "t": t}
         document |= self._chosen(posterior_fields(model, out, members))
         if ahead:
             document["forecasts"] = [
@@ -132,9 +137,9 @@ class Encoder:
                 for horizon, part in zip(output.horizons, ahead, strict=True)
             ]
         if members not in self._templates:
-            json, single = output.format == "json", output.precision == "single"
-            self._templates[members] = Template(document, json=json, single=single, exact=("step", "t"))
-        return self._templates[members].fill(document, keys), self._templates[members]
+            single = output.precision == "single"
+            self._templates[members] = Template(document, self._format, single=single, exact=("step", "t"))
+        return self._templates[members].fill(document)
 
     def _chosen(self, fields: Document) -> Document:
         wanted = self._output.fields
