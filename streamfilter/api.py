@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from os import PathLike
 from pathlib import Path
-from typing import Any, Literal, Self
+from typing import Any, Literal, Self, TypeVar
 
 import msgspec
 import numpy as np
@@ -26,6 +26,8 @@ from streamfilter.models.model import as_lists
 from streamfilter.settings import suggestion
 from streamfilter.wire.output.encoder import estimates, flagged, posterior_fields
 from streamfilter.wire.reading import Reading
+
+T = TypeVar("T")
 
 
 @dataclass(frozen=True)
@@ -77,7 +79,7 @@ class Filter:
 
     @classmethod
     def from_config(cls, path: str | PathLike[str], model: str | None = None) -> Self:
-        """One of a config file's models, by default its first."""
+        """Make a filter from one of a config file's models, by default its first."""
         config = load_config(Path(path))
         name = next(iter(config.models)) if model is None else model
         if name not in config.models:
@@ -86,7 +88,7 @@ class Filter:
         return cls(**chosen.table, covariance=config.output.covariance, _folder=chosen.folder)
 
     def sensors(self, stream: str = "default") -> tuple[str, ...]:
-        """The names of a stream's sensors, in the order of its values."""
+        """Return the names of a stream's sensors, in the order of its values."""
         slot = self._streams.slots.get(stream)
         return self._streams.model.sensors if slot is None else self._streams.sensors(slot)
 
@@ -104,6 +106,7 @@ class Filter:
         matrices: Mapping[str, object] | None = None,
     ) -> Posterior:
         """Take in one reading. The arguments are the fields of a reading's record."""
+        count_size(self._streams.model, exposure, trials)
         given = {"y": y, "t": t, "sensor": sensor, "x": x, "variance": variance, "exposure": exposure}
         try:
             reading = msgspec.convert(as_lists(given | {"trials": trials, "matrices": matrices}), Reading)
@@ -130,7 +133,7 @@ class Filter:
     ) -> Posterior:
         """Take in many readings, a row of `y` each, for one stream or for the stream named for each row."""
         streams = self._streams
-        batch = as_batch(streams, y, stream, t, x, variance, trials if exposure is None else exposure)
+        batch = as_batch(streams, y, stream, t, x, variance, count_size(streams.model, exposure, trials))
         touched = np.unique(batch.slots)
         before = streams.bank.rows[touched]
         refused: ErrorsByIndex = {}
@@ -151,16 +154,16 @@ class Filter:
         exposure: ArrayLike | None = None,
         trials: ArrayLike | None = None,
     ) -> Posterior:
-        """As `run`, with the state and signal given all of `y`. Starts from the prior and keeps nothing."""
+        """Estimate each step from all of `y`. Takes what `run` takes, starts afresh and keeps nothing."""
         streams = ModelStreams(self._streams.model)
-        batch = as_batch(streams, y, stream, t, x, variance, trials if exposure is None else exposure)
+        batch = as_batch(streams, y, stream, t, x, variance, count_size(streams.model, exposure, trials))
         out = smooth(streams.bank, batch, cov=self._cov)
         if out.status.any():
             raise first_refusal(failures(out))
         return self._posterior(out, batch.slots, slice(None))
 
     def forecast(self, steps: int, *, stream: str = "default", x: ArrayLike | None = None) -> Estimates:
-        """Horizons 1 to `steps`, along the leading axis. `x` has a row of regressors for each."""
+        """Forecast 1 to `steps` ahead, along the leading axis. `x` has a row of regressors for each."""
         bank = self._streams.bank
         if steps < 1:
             raise UsageError(f"steps: expected at least 1, got {steps}")
@@ -172,12 +175,12 @@ class Filter:
         return Estimates(**_objects(estimates(self._streams.model, out), slice(None)))
 
     def export_states(self) -> dict[str, bytes]:
-        """Each stream's state record, the same as the daemon stores."""
+        """Return each stream's state record, the same as the daemon stores."""
         slots = np.flatnonzero(self._streams.bank.rows[:, STEP] > 0)
         return {key.decode(): value for key, value in self._streams.export(slots)}
 
     def import_states(self, states: Mapping[str, bytes]) -> None:
-        """Raises `StateError` for a record that is damaged or is for a model of another shape."""
+        """Load state records. Raises `StateError` for one that is damaged or is of another shape."""
         for name, value in states.items():
             self._streams.load(name, value)
 
@@ -191,6 +194,16 @@ class Filter:
             flags[k] = tuple(names)
         fields = posterior_fields(streams.model, out, len(sensors)) | {"step": out.step.astype(np.int64)}
         return Posterior(**_objects(fields, rows), flags=flags[rows])
+
+
+def count_size(model: Model, exposure: T | None, trials: T | None) -> T | None:
+    """Return whichever of `exposure` and `trials` the model's family takes, and refuse the other."""
+    family = model.settings.family
+    wanted = {"poisson": "exposure", "binomial": "trials"}.get(family)
+    for name, given in (("exposure", exposure), ("trials", trials)):
+        if given is not None and name != wanted and wanted:
+            raise ReadingError("invalid_value", f"{name} is not for {family} counts; give {wanted}")
+    return {"exposure": exposure, "trials": trials}.get(wanted or "")
 
 
 def _objects(part: Any, rows: int | slice) -> Any:

@@ -53,6 +53,20 @@ def test_a_mistaken_call_says_what_is_wrong(call, words):
         call(Filter(**GROUP))
 
 
+@pytest.mark.parametrize(
+    ("family", "right", "wrong"), [("poisson", "exposure", "trials"), ("binomial", "trials", "exposure")]
+)
+def test_update_and_run_agree_on_the_size_of_a_count(family, right, wrong):
+    def counts():
+        return Filter("structural", family=family, level_variance=0.01)
+
+    assert counts().update(3, **{right: 10}).rate["mean"] == counts().run([3], **{right: 10}).rate["mean"][0]
+    assert counts().update(3, **{right: 10}).rate["mean"] == pytest.approx(0.33, abs=0.04)
+    for call in (Filter.update, Filter.run, Filter.smooth, streamfilter.fit):
+        with pytest.raises(ReadingError, match=f"{wrong} is not for {family} counts; give {right}"):
+            call(counts(), [1], **{wrong: 10})
+
+
 def test_every_public_name_exists():
     assert all(getattr(streamfilter, name) for name in streamfilter.__all__)
 

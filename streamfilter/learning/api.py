@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from streamfilter.api import Filter
+from streamfilter.api import Filter, count_size
 from streamfilter.engine import ModelStreams
 from streamfilter.engine.from_arrays import as_batch, first_refusal
 from streamfilter.engine.streams import failures
@@ -49,7 +49,7 @@ def fit(
     """
     model = filter._streams.model
     streams = ModelStreams(model if estimate is None else model.replace(estimate=estimate))
-    batch = as_batch(streams, y, stream, t, x, variance, trials if exposure is None else exposure)
+    batch = as_batch(streams, y, stream, t, x, variance, count_size(model, exposure, trials))
     sample = Dataset(streams.model, batch, list(streams.slots), np.arange(len(batch.slots)))
     try:
         found = maximise(sample)
