@@ -2,13 +2,18 @@
 PYTHON ?= python3
 INSTALL = pip install --quiet --constraint constraints.txt --editable
 
-.PHONY: demo test kernels lint bench clean
+QUICK = tests/test_api.py tests/test_architecture.py tests/engine tests/filtering tests/models tests/state tests/wire
+
+.PHONY: demo test quick kernels lint bench clean
 
 demo: .venv-demo/ready  ## Kafka, simulated sensors and the daemon. ARGS="--seconds 30" stops by itself
 	@.venv-demo/bin/streamfilter demo $(ARGS)
 
 test: .venv-test/ready kernels  ## Every test. ARGS goes to pytest
 	PATH="$(CURDIR)/.venv-test/bin:$$PATH" pytest -n 3 --dist loadfile --no-loadscope-reorder $(ARGS)
+
+quick: .venv-test/ready kernels  ## The filter, the engine, the formats and the state, with no broker
+	PATH="$(CURDIR)/.venv-test/bin:$$PATH" pytest -n 2 --dist loadfile -m "not broker" $(QUICK) $(ARGS)
 
 kernels: .venv-test/product
 	.venv-test/bin/python -c "import streamfilter as s; s.Filter('dlm', F=1, G=1, V=1, W=1).smooth([0.0])"

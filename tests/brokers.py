@@ -31,3 +31,12 @@ def broker():
     """One broker for the whole session: use topics and groups of your own, and leave it running."""
     with required(start_broker()) as started:
         yield started
+
+
+def pytest_configure(config):
+    config.addinivalue_line("markers", "broker: uses the session's Kafka broker")
+
+
+def pytest_itemcollected(item):
+    if "broker" in item.fixturenames:
+        item.add_marker("broker")
