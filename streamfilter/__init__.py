@@ -27,7 +27,7 @@ __all__ = [
 
 
 def __getattr__(name: str) -> object:
-    """The API loads on first use, so that the command line starts without numba."""
+    """Load the API on first use, so that the command line starts without numba."""
     if name not in __all__:
         raise AttributeError(f"module 'streamfilter' has no attribute {name!r}")
     module = "streamfilter.learning.api" if name in ("Fit", "fit") else "streamfilter.api"

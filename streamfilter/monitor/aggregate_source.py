@@ -15,7 +15,7 @@ from streamfilter.config import Config
 from streamfilter.monitor.collector import Scrape
 from streamfilter.monitor.health import STARTUP_SECONDS
 from streamfilter.monitor.metrics import Metric
-from streamfilter.monitor.server import Json, Refusal, listen
+from streamfilter.monitor.server import HttpError, Json, listen
 
 Addresses = Callable[[], list[str | None]]
 
@@ -28,14 +28,14 @@ _WATCH_SECONDS = 2.0
 @asynccontextmanager
 async def serve_workers(addresses: Addresses, config: Config) -> AsyncIterator[str]:
     """Serve the workers as one. `addresses` gives each one's socket, or None while it is down."""
-    async with listen(_Workers(addresses, config), config.http) as address:
+    async with listen(_AggregateBackend(addresses, config), config.http) as address:
         yield address
 
 
 async def until_silent(address: str, seconds: float) -> None:
-    """Returns when a worker has given no answer, healthy or not, for so long.
+    """Wait until a worker has given no answer, healthy or not, for `seconds`.
 
-    It is probes that are counted, and not the clock, which runs on while the whole machine is paused.
+    It counts probes rather than time, so that a pause of the whole machine does not count.
     """
     patience = seconds + STARTUP_SECONDS
     while patience > 0:
@@ -52,7 +52,7 @@ class _Answer(NamedTuple):
     body: bytes
 
 
-class _Workers:
+class _AggregateBackend:
     def __init__(self, addresses: Addresses, config: Config) -> None:
         self._addresses = addresses
         self._settings = config.metrics
@@ -100,24 +100,24 @@ class _Workers:
         return await asyncio.gather(*(_ask(path, route, seconds, {}) for path in self._addresses()))
 
     async def _ask_holder(self, route: str, **query: str) -> Json:
-        """The first worker that has the stream answers. It is unknown only if all of them say so."""
+        """Return the answer of the first worker that has the stream. It is unknown only if all say so."""
         asks = [asyncio.create_task(_ask(path, route, ANSWER_SECONDS, query)) for path in self._addresses()]
         refusals = []
         try:
             for ask in asyncio.as_completed(asks):
                 answer = await ask
                 if answer is None or answer.status == 500:
-                    refusals.append(Refusal(503, "a worker that may hold the stream does not answer"))
+                    refusals.append(HttpError(503, "a worker that may hold the stream does not answer"))
                 elif answer.status == 200:
                     document: Json = orjson.loads(answer.body)
                     return document
                 else:
-                    refusals.append(Refusal(answer.status, orjson.loads(answer.body)["error"]))
+                    refusals.append(HttpError(answer.status, orjson.loads(answer.body)["error"]))
         finally:
             for task in asks:
                 task.cancel()
         most_telling = sorted(refusals, key=lambda refusal: (refusal.status == 404, refusal.status))
-        raise most_telling[0] if refusals else Refusal(503, "no worker is running")
+        raise most_telling[0] if refusals else HttpError(503, "no worker is running")
 
 
 async def _ask(path: str | None, route: str, seconds: float, query: dict[str, str]) -> _Answer | None:
@@ -143,7 +143,7 @@ def _by_worker(reasons: list[list[str] | None]) -> list[str]:
 
 
 def _merge_metrics(answers: list[_Answer | None]) -> bytes:
-    """Each series gains a `worker` label: a sum made here would fall when one worker restarts."""
+    """Merge the workers' series under a `worker` label. A sum would fall when one worker restarts."""
     merged = Scrape()
     for number, answer in enumerate(answers):
         text = answer.body.decode() if answer and answer.status == 200 else ""

@@ -34,7 +34,7 @@ class Scrape(Collector):
         return generate_latest(self)
 
     def add(self, metric: Metric, value: float, *labels: str) -> None:
-        """What is undefined has no series."""
+        """Add a sample, unless its value is undefined."""
         if not math.isnan(value):
             self._sample(metric, "", value, labels)
 
@@ -56,14 +56,14 @@ class Scrape(Collector):
 
 def scrape(activity: Activity, survey: Survey) -> Scrape:
     samples = Scrape()
-    _add_tally(samples, activity)
+    _add_counters(samples, activity)
     _add_survey(samples, survey)
     _add_worker(samples, activity)
     samples.families |= {family.name: family for family in ProcessCollector(registry=None).collect()}
     return samples
 
 
-def _add_tally(samples: Scrape, activity: Activity) -> None:
+def _add_counters(samples: Scrape, activity: Activity) -> None:
     counters = activity.counters
     for model in activity.config.models:
         # A counter starts at zero, or Prometheus would miss its first increase.
@@ -82,11 +82,11 @@ def _add_tally(samples: Scrape, activity: Activity) -> None:
 
 
 def _add_survey(samples: Scrape, survey: Survey) -> None:
-    for model, census in survey.models.items():
-        samples.add(Metric.STREAMS, census.streams, model)
-        samples.add(Metric.MISFITS, census.misfits, model)
+    for model, totals in survey.models.items():
+        samples.add(Metric.STREAMS, totals.streams, model)
+        samples.add(Metric.MISFITS, totals.misfits, model)
         for suspicion in SUSPICIONS.values():
-            samples.add(Metric.SUSPECTS, census.suspects[suspicion], model, suspicion)
+            samples.add(Metric.SUSPECTS, totals.suspects[suspicion], model, suspicion)
     for stream in survey.streams:
         labels = stream.model, stream.stream
         samples.add(Metric.SCORE, stream.score, *labels)

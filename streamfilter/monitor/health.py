@@ -27,7 +27,7 @@ class Durations:
 
 
 @dataclass
-class Partition:
+class PartitionProgress:
     progressed_at: float
     engine: Engine | None = None
     """None while it is being restored."""
@@ -47,7 +47,7 @@ class Activity:
 
     def __init__(self, config: Config, clock: Callable[[], float] = time.monotonic) -> None:
         self.config = config
-        self.partitions: dict[int, Partition] = {}
+        self.partitions: dict[int, PartitionProgress] = {}
         self.counters = Counters()
         self.failures = 0
         self.commits = Durations(0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 30)
@@ -61,28 +61,28 @@ class Activity:
         self._troubles: dict[int, _Trouble] = {}
 
     def beat(self) -> None:
-        """The main loop is alive and the broker answers."""
+        """Note that the main loop is alive and the broker answers."""
         self._beat_at = self._clock()
 
     def joined(self, member: bool) -> None:
-        """Whether the worker is in its group. A member may own no partition."""
+        """Note whether the worker is in its group. A member may own no partition."""
         self._joined = member
 
     def restoring(self, partition: int) -> None:
-        self.partitions[partition] = Partition(self._clock())
+        self.partitions[partition] = PartitionProgress(self._clock())
 
     def restored(self, partition: int, engine: Engine, seconds: float) -> None:
-        self.partitions[partition] = Partition(self._clock(), engine)
+        self.partitions[partition] = PartitionProgress(self._clock(), engine)
         self.restores.observe(seconds)
 
     def released(self, partition: int) -> None:
-        """The partition is revoked or has failed. Its series vanish."""
+        """Forget a partition that is revoked or has failed, so that its series vanish."""
         self.partitions.pop(partition, None)
 
     def committed(
         self, partition: int, counters: Counters, commit_seconds: float, latency_seconds: float
     ) -> None:
-        """A batch is committed. The latency is that of its oldest record."""
+        """Count a committed batch. The latency is that of its oldest record."""
         self.counters.add(counters)
         self.commits.observe(commit_seconds)
         self.latencies.observe(latency_seconds)
@@ -93,14 +93,14 @@ class Activity:
             held.lag = max(records, 0)
 
     def progressed(self, partition: int) -> None:
-        """The partition is idle and caught up, or its restore has advanced."""
+        """Note that the partition is idle and caught up, or its restore has advanced."""
         if held := self.partitions.get(partition):
             held.progressed_at = self._clock()
             if held.engine is not None:
                 self._troubles.pop(partition, None)
 
     def failed(self, partition: int) -> None:
-        """A transaction or a session failed."""
+        """Count a failed transaction or session."""
         self.failures += 1
         now = self._clock()
         self._recent_troubles().setdefault(partition, _Trouble(first=now)).last = now
@@ -110,7 +110,7 @@ class Activity:
         return [(number, partition.engine) for number, partition in held if partition.engine is not None]
 
     def why_unhealthy(self) -> list[str]:
-        """Where progress has stopped. Empty when all is well."""
+        """Say where progress has stopped. Empty when all is well."""
         now = self._clock()
         quiet = now - (self._started_at if self._beat_at is None else self._beat_at)
         reasons = []
@@ -125,13 +125,13 @@ class Activity:
         return reasons
 
     def why_not_ready(self) -> list[str]:
-        """What must finish before every stream of this worker is served. Empty when nothing."""
+        """Say what must finish before all of this worker's streams are served. Empty when ready."""
         reasons = [] if self._joined else ["not in the consumer group"]
         held = sorted(self.partitions.items())
         return reasons + [f"partition {number} is restoring" for number, p in held if p.engine is None]
 
     def _recent_troubles(self) -> dict[int, _Trouble]:
-        """Failures that have stopped are forgotten: another worker has taken the partition over."""
+        """Return the runs of failures that still go on. Another worker has taken over the others."""
         oldest = self._clock() - self._patience
         self._troubles = {number: t for number, t in self._troubles.items() if t.last >= oldest}
         return self._troubles

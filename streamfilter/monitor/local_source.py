@@ -9,8 +9,8 @@ from streamfilter.config.monitor import HttpSettings
 from streamfilter.engine import Engine
 from streamfilter.monitor.collector import scrape
 from streamfilter.monitor.health import Activity
-from streamfilter.monitor.server import Json, Refusal, listen
-from streamfilter.monitor.worst_streams import Surveyor, describe
+from streamfilter.monitor.server import HttpError, Json, listen
+from streamfilter.monitor.worst_streams import StreamRanker, describe
 
 MOST_WATCHED = 8
 WATCH_SECONDS = 300.0
@@ -20,7 +20,7 @@ MOST_FORECAST_VALUES = 32_768
 @asynccontextmanager
 async def serve(activity: Activity, settings: HttpSettings, path: str | None = None) -> AsyncIterator[str]:
     """Serve `activity` on the running loop, on the Unix socket `path` if given. Yields the address."""
-    worker = _Worker(activity)
+    worker = _LocalBackend(activity)
     try:
         async with listen(worker, settings, path) as address:
             yield address
@@ -28,14 +28,14 @@ async def serve(activity: Activity, settings: HttpSettings, path: str | None = N
         worker.close()
 
 
-class _Worker:
+class _LocalBackend:
     def __init__(self, activity: Activity) -> None:
         self._activity = activity
-        self._surveyor = Surveyor(activity)
+        self._ranker = StreamRanker(activity)
         self._watched: dict[str, asyncio.TimerHandle] = {}
 
     async def metrics(self) -> bytes:
-        return scrape(self._activity, await self._surveyor.survey()).render()
+        return scrape(self._activity, await self._ranker.survey()).render()
 
     async def why_unhealthy(self) -> list[str]:
         return self._activity.why_unhealthy()
@@ -44,7 +44,7 @@ class _Worker:
         return self._activity.why_not_ready()
 
     async def status(self) -> Json:
-        survey, activity = await self._surveyor.survey(), self._activity
+        survey, activity = await self._ranker.survey(), self._activity
         censuses = survey.models.values()
         totals = {
             "partitions": len(activity.partitions),
@@ -67,7 +67,7 @@ class _Worker:
         engine = self._holder(name)
         diagnostics = describe(engine, name)
         if steps > (most := max(MOST_FORECAST_VALUES // max(len(diagnostics.sensors), 1), 1)):
-            raise Refusal(400, f"steps can be at most {most} for a stream with this many sensors")
+            raise HttpError(400, f"steps can be at most {most} for a stream with this many sensors")
         latest = engine.latest(name, steps) or {}
         settings = self._activity.config.models[diagnostics.model].settings
         return latest | {
@@ -76,7 +76,7 @@ class _Worker:
         }
 
     async def recent(self, name: str, after: int) -> Json:
-        """Posteriors are kept only while someone keeps asking, and for a few streams at a time."""
+        """Return a stream's recent posteriors. They are kept for a few streams, while someone asks."""
         engine = self._holder(name)
         if timer := self._watched.pop(name, None):
             timer.cancel()
@@ -100,5 +100,7 @@ class _Worker:
             if name in engine:
                 return engine
         if reasons := self._activity.why_not_ready():
-            raise Refusal(503, f"the stream is not held yet: {reasons[0]}")
-        raise Refusal(404, "no such stream here: it is unknown, expired or with another member of the group")
+            raise HttpError(503, f"the stream is not held yet: {reasons[0]}")
+        raise HttpError(
+            404, "no such stream here: it is unknown, expired or with another member of the group"
+        )

@@ -61,5 +61,5 @@ class Metric(Enum):
         self.meaning = meaning
 
     def family(self) -> Family:
-        """With no samples yet."""
+        """Make this metric's family, with no samples yet."""
         return Family(self.full_name.removesuffix("_total"), self.meaning, self.kind)

@@ -38,7 +38,7 @@ _HEADERS = {
 }
 
 
-class Refusal(Exception):
+class HttpError(Exception):
     """A request that is answered with an HTTP error and a sentence."""
 
     def __init__(self, status: int, message: str) -> None:
@@ -46,7 +46,9 @@ class Refusal(Exception):
         self.status = status
 
 
-class Source(Protocol):
+class Backend(Protocol):
+    """What answers the routes."""
+
     async def metrics(self) -> bytes: ...
     async def why_unhealthy(self) -> list[str]: ...
     async def why_not_ready(self) -> list[str]: ...
@@ -56,9 +58,9 @@ class Source(Protocol):
 
 
 @asynccontextmanager
-async def listen(source: Source, settings: HttpSettings, path: str | None = None) -> AsyncIterator[str]:
-    """Serve `source` at the configured address, or else on the Unix socket `path`. Yields where."""
-    runner = web.AppRunner(_application(source), access_log=None, shutdown_timeout=1)
+async def listen(backend: Backend, settings: HttpSettings, path: str | None = None) -> AsyncIterator[str]:
+    """Serve `backend` at the configured address, or else on the Unix socket `path`. Yields where."""
+    runner = web.AppRunner(_application(backend), access_log=None, shutdown_timeout=1)
     await runner.setup()
     try:
         site = web.UnixSite(runner, path) if path else web.TCPSite(runner, *settings.address())
@@ -85,25 +87,25 @@ def _cannot_listen(address: str, error: OSError) -> str:
     )
 
 
-def _application(source: Source) -> web.Application:
+def _application(backend: Backend) -> web.Application:
     async def metrics(request: web.Request) -> web.Response:
         content_type = "text/plain; version=0.0.4; charset=utf-8"
-        return web.Response(body=await source.metrics(), headers={"Content-Type": content_type})
+        return web.Response(body=await backend.metrics(), headers={"Content-Type": content_type})
 
     async def health(request: web.Request) -> web.Response:
-        return _verdict(await source.why_unhealthy())
+        return _verdict(await backend.why_unhealthy())
 
     async def readiness(request: web.Request) -> web.Response:
-        return _verdict(await source.why_not_ready())
+        return _verdict(await backend.why_not_ready())
 
     async def status(request: web.Request) -> web.Response:
-        return _json(await source.status())
+        return _json(await backend.status())
 
     async def stream(request: web.Request) -> web.Response:
-        return _json(await source.stream(_id(request), _count(request, "steps", 1, MOST_STEPS)))
+        return _json(await backend.stream(_id(request), _count(request, "steps", 1, MOST_STEPS)))
 
     async def recent(request: web.Request) -> web.Response:
-        return _json(await source.recent(_id(request), _count(request, "after", 0, 2**63)))
+        return _json(await backend.recent(_id(request), _count(request, "after", 0, 2**63)))
 
     routes: dict[str, Handler] = {
         "/metrics": metrics,
@@ -123,14 +125,14 @@ def _application(source: Source) -> web.Application:
 def _id(request: web.Request) -> str:
     # In the query, because clients and proxies rewrite paths: "a//b" and ".." are ids too.
     if not (name := request.query.get("id")):
-        raise Refusal(400, f"name the stream: {request.path}?id=<percent-encoded id>")
+        raise HttpError(400, f"name the stream: {request.path}?id=<percent-encoded id>")
     return name
 
 
 def _count(request: web.Request, name: str, default: int, most: int) -> int:
     text = request.query.get(name, str(default))
     if not (text.isascii() and text.isdigit() and len(text) < 20 and int(text) <= most):
-        raise Refusal(400, f"{name} must be a whole number from 0 to {most}")
+        raise HttpError(400, f"{name} must be a whole number from 0 to {most}")
     return int(text)
 
 
@@ -155,7 +157,7 @@ def _file(name: str, content_type: str) -> Handler:
 async def _refusals(request: web.Request, handler: Handler) -> web.StreamResponse:
     try:
         return await handler(request)
-    except Refusal as refusal:
+    except HttpError as refusal:
         return _json({"error": str(refusal)}, refusal.status)
 
 

@@ -30,7 +30,7 @@ _REUSE_FACTOR = 10
 
 
 @dataclass
-class Sensor:
+class SensorDiagnostics:
     name: str
     bias: float
     variance_ratio: float
@@ -39,17 +39,17 @@ class Sensor:
 
 
 @dataclass
-class Stream:
+class StreamDiagnostics:
     stream: str
     model: str
     step: int
     last_seen: float
     score: float
-    sensors: list[Sensor]
+    sensors: list[SensorDiagnostics]
 
 
 @dataclass
-class Census:
+class ModelTotals:
     streams: int = 0
     misfits: int = 0
     suspects: Counter[str] = field(default_factory=Counter)
@@ -57,8 +57,8 @@ class Census:
 
 @dataclass
 class Survey:
-    models: dict[str, Census]
-    streams: list[Stream]
+    models: dict[str, ModelTotals]
+    streams: list[StreamDiagnostics]
     """The worst and the named, worst first."""
     suspects: list[tuple[str, str, str, str]]
     """Model, stream, sensor and suspicion."""
@@ -66,7 +66,7 @@ class Survey:
 
 @dataclass
 class _Ranking:
-    """Of one population."""
+    """Of one model's streams in one partition."""
 
     worst: list[tuple[float, str]] = field(default_factory=list)
     misfits: int = 0
@@ -74,7 +74,7 @@ class _Ranking:
     suspects: list[tuple[str, str, str]] = field(default_factory=list)
 
 
-class Surveyor:
+class StreamRanker:
     def __init__(self, activity: Activity) -> None:
         self._activity = activity
         self._settings = activity.config.metrics
@@ -109,7 +109,7 @@ class Surveyor:
 
     def _read(self) -> Survey:
         settings = self._settings
-        models = {name: Census() for name in self._activity.config.models}
+        models = {name: ModelTotals() for name in self._activity.config.models}
         candidates: list[tuple[float, str, ModelStreams]] = []
         chosen: dict[str, ModelStreams] = {}
         suspects: dict[tuple[str, str, str], str] = {}
@@ -131,8 +131,8 @@ class Surveyor:
         return Survey(models, worst, named)
 
 
-def describe(engine: Engine, name: str) -> Stream:
-    """The diagnostics of a stream that `engine` holds, with all its sensors."""
+def describe(engine: Engine, name: str) -> StreamDiagnostics:
+    """Gather the diagnostics of a stream that `engine` holds, with all its sensors."""
     return _describe(next(p for p in engine.models if name in p.slots), name, None)
 
 
@@ -163,7 +163,7 @@ def _rank(ranking: _Ranking, streams: ModelStreams, chunk: slice, settings: Metr
             ranking.suspects.append((names[slot] or "", streams.sensors(slot)[column], suspicion))
 
 
-def _describe(streams: ModelStreams, name: str, most_sensors: int | None) -> Stream:
+def _describe(streams: ModelStreams, name: str, most_sensors: int | None) -> StreamDiagnostics:
     slot = streams.slots[name]
     names = streams.sensors(slot)
     d = streams.diagnostics(slice(slot, slot + 1))
@@ -173,8 +173,10 @@ def _describe(streams: ModelStreams, name: str, most_sensors: int | None) -> Str
         badness = np.abs([bias, lagged, np.log(ratio) / np.sqrt(2)]).max(axis=0)
     worst_first = np.lexsort((-np.nan_to_num(badness), suspect == 0))
     sensors = [
-        Sensor(names[i], float(bias[i]), float(ratio[i]), float(lagged[i]), SUSPICIONS.get(suspect[i]))
+        SensorDiagnostics(
+            names[i], float(bias[i]), float(ratio[i]), float(lagged[i]), SUSPICIONS.get(suspect[i])
+        )
         for i in sorted(worst_first[worst_first < len(names)][:most_sensors])
     ]
     model = streams.model.name
-    return Stream(name, model, int(d.step[0]), float(d.last_seen[0]), float(d.score[0]), sensors)
+    return StreamDiagnostics(name, model, int(d.step[0]), float(d.last_seen[0]), float(d.score[0]), sensors)

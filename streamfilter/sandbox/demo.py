@@ -16,7 +16,7 @@ from streamfilter.config import Config
 from streamfilter.engine import warm_up
 from streamfilter.sandbox.broker import NoBroker, start_broker
 from streamfilter.sandbox.display import Board
-from streamfilter.sandbox.pipelines import Samples, embedded, first_to_end, on_kafka
+from streamfilter.sandbox.pipelines import Feed, embedded, first_to_end, on_kafka
 from streamfilter.sandbox.simulator import GREENHOUSES, Simulator, demo_config
 
 _LISTEN = "STREAMFILTER_HTTP__LISTEN"
@@ -72,7 +72,7 @@ class _Stop:
             self._action()
 
     def _unraisable(self, lost: "sys.UnraisableHookArgs") -> None:
-        """An interrupt that lands in a finaliser is lost. `wait` still hears of it."""
+        """Keep quiet about an interrupt that lands in a finaliser. `wait` still hears of it."""
         if lost.exc_type is not KeyboardInterrupt:
             sys.__unraisablehook__(lost)
 
@@ -99,7 +99,7 @@ def _start_broker(stack: ExitStack) -> str | None:
 async def _show(
     config: Config, broker: str | None, console: Console, board: Board, seconds: float | None
 ) -> None:
-    async def samples() -> Samples:
+    async def readings() -> Feed:
         async for batch in Simulator().live():
             board.expect(batch)
             yield batch
@@ -112,7 +112,7 @@ async def _show(
         way = f"Kafka at {broker}" if broker else "the embedded engine"
         console.print(f"\n{GREENHOUSES} simulated greenhouses, through {way}. Ctrl-C stops.")
         console.print(f"Status page  {url}/\nMetrics      {url}/metrics")
-        await first_to_end(flow(samples(), board.receive), board.show(console), time_up())
+        await first_to_end(flow(readings(), board.receive), board.show(console), time_up())
 
 
 def _say(progress: str) -> None:

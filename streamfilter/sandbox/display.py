@@ -21,44 +21,44 @@ _COLUMNS = {"Stream": 12, "Truth": 5, "Posterior": 12, "Last 10 s": 10, "Simulat
 
 
 @dataclass
-class _Row:
-    sample: SimulatedReading
+class _Comparison:
+    reading: SimulatedReading
     estimate: float
     margin: float
     flags: list[str]
 
 
 class Board:
-    """Pairs each posterior with the sample that it came from, and keeps the score."""
+    """Pairs each posterior with the reading that it came from, and keeps the score."""
 
     def __init__(self) -> None:
         self.posteriors = 0
         self.started = asyncio.Event()
         self._awaited: dict[tuple[str, int], SimulatedReading] = {}
-        self._rows: dict[str, _Row] = {}
+        self._rows: dict[str, _Comparison] = {}
         self._trends: dict[str, deque[float]] = defaultdict(lambda: deque(maxlen=10))
         self._filter_squares = self._average_squares = 0.0
         self._covered = 0
 
-    def expect(self, samples: list[SimulatedReading]) -> None:
-        self._awaited.update({(sample.stream, sample.step): sample for sample in samples})
+    def expect(self, readings: list[SimulatedReading]) -> None:
+        self._awaited.update({(reading.stream, reading.step): reading for reading in readings})
 
     def receive(self, message: bytes) -> None:
         posterior = orjson.loads(message)
-        sample = self._awaited.pop((posterior["stream"], posterior["step"]), None)
+        reading = self._awaited.pop((posterior["stream"], posterior["step"]), None)
         mean, variance = posterior["state"]["mean"][0], posterior["state"]["var"][0]
-        present = [value for value in sample.y if value is not None] if sample else []
-        if sample is None or variance is None or not present:
+        present = [value for value in reading.y if value is not None] if reading else []
+        if reading is None or variance is None or not present:
             return
-        row = _Row(sample, mean, 1.96 * math.sqrt(variance), posterior.get("flags", []))
-        self._rows[sample.stream] = row
-        if sample.step % _TREND_STEPS == 1:
-            self._trends[sample.stream].append(mean)
+        row = _Comparison(reading, mean, 1.96 * math.sqrt(variance), posterior.get("flags", []))
+        self._rows[reading.stream] = row
+        if reading.step % _TREND_STEPS == 1:
+            self._trends[reading.stream].append(mean)
         self.posteriors += 1
         self.started.set()
-        self._filter_squares += (mean - sample.truth) ** 2
-        self._average_squares += (fmean(present) - sample.truth) ** 2
-        self._covered += abs(mean - sample.truth) <= row.margin
+        self._filter_squares += (mean - reading.truth) ** 2
+        self._average_squares += (fmean(present) - reading.truth) ** 2
+        self._covered += abs(mean - reading.truth) <= row.margin
 
     def score(self) -> str:
         if not (count := self.posteriors):
@@ -70,7 +70,7 @@ class Board:
         )
 
     async def show(self, console: Console) -> None:
-        """Until cancelled."""
+        """Keep the display up to date until cancelled."""
         if not console.is_interactive:
             while True:
                 await self.started.wait()
@@ -84,7 +84,7 @@ class Board:
 
     def _lines(self) -> list[str]:
         return [
-            f"{stream}  step {row.sample.step:<5} truth {row.sample.truth:6.2f}  "
+            f"{stream}  step {row.reading.step:<5} truth {row.reading.truth:6.2f}  "
             f"posterior {row.estimate:6.2f} +/- {row.margin:.2f}  {' '.join(row.flags)}".rstrip()
             for stream, row in sorted(self._rows.items())
         ]
@@ -96,10 +96,10 @@ class Board:
         for stream, row in sorted(self._rows.items()):
             table.add_row(
                 stream,
-                f"{row.sample.truth:.2f}",
+                f"{row.reading.truth:.2f}",
                 Text.assemble((f"{row.estimate:.2f}", "bold"), (f" ± {row.margin:.2f}", "dim")),
                 Text(_sparkline(self._trends[stream]), "cyan"),
-                Text(str(row.sample.fault or ""), "yellow"),
+                Text(str(row.reading.fault or ""), "yellow"),
                 Text(" ".join(row.flags[:1]), "bold red"),
             )
         return table

@@ -27,10 +27,10 @@ from streamfilter.sandbox.simulator import SimulatedReading, demo_text
 from streamfilter.wire.input.decoder import Decoder
 from streamfilter.wire.reading import Message
 
-Samples = AsyncIterator[list[SimulatedReading]]
+Feed = AsyncIterator[list[SimulatedReading]]
 Receive = Callable[[bytes], None]
-Flow = Callable[[Samples, Receive], Coroutine[Any, Any, None]]
-"""Filters samples and hands over their posteriors, until cancelled."""
+Flow = Callable[[Feed, Receive], Coroutine[Any, Any, None]]
+"""Filters readings and hands over their posteriors, until cancelled."""
 
 _PARTITIONS = 2
 _STOP_SECONDS = 15
@@ -49,19 +49,19 @@ async def first_to_end(*coroutines: Coroutine[Any, Any, object]) -> None:
         await asyncio.gather(*tasks, return_exceptions=True)
 
 
-async def feed_kafka(settings: KafkaSettings, samples: Samples) -> None:
+async def feed_kafka(settings: KafkaSettings, readings: Feed) -> None:
     async with simple.open_feed(settings) as send:
-        async for batch in samples:
-            await send((sample.stream.encode(), sample.message) for sample in batch)
+        async for batch in readings:
+            await send((reading.stream.encode(), reading.message) for reading in batch)
 
 
 @asynccontextmanager
 async def on_kafka(config: Config) -> AsyncIterator[tuple[str, Flow]]:
-    """Yields the daemon's address, once it is running its partitions."""
+    """Start the daemon, and yield its address and the flow once it is running its partitions."""
 
-    async def flow(samples: Samples, receive: Receive) -> None:
+    async def flow(readings: Feed, receive: Receive) -> None:
         await first_to_end(
-            daemon.watch(), feed_kafka(config.kafka, samples), simple.follow_output(config.kafka, receive)
+            daemon.watch(), feed_kafka(config.kafka, readings), simple.follow_output(config.kafka, receive)
         )
 
     await simple.create_input_topic(config.kafka, _PARTITIONS)
@@ -76,10 +76,10 @@ async def embedded(config: Config) -> AsyncIterator[tuple[str, Flow]]:
     activity.restored(0, engine, 0.0)
     activity.joined(True)
 
-    async def flow(samples: Samples, receive: Receive) -> None:
-        async for batch in samples:
+    async def flow(readings: Feed, receive: Receive) -> None:
+        async for batch in readings:
             arrived = time.time()
-            records = [Message(sample.message, timestamp=int(1000 * arrived)) for sample in batch]
+            records = [Message(reading.message, timestamp=int(1000 * arrived)) for reading in batch]
             result = engine.process(decoder.decode(records))
             filtered = time.time()
             store.put((key, state) for key, state in engine.take_states() if state is not None)
@@ -94,7 +94,7 @@ async def embedded(config: Config) -> AsyncIterator[tuple[str, Flow]]:
             yield url, flow
 
 
-class _Daemon:
+class _DaemonProcess:
     def __init__(self, process: subprocess.Popen[bytes], log: Path) -> None:
         self._process = process
         self._log = log
@@ -123,7 +123,7 @@ class _Daemon:
 
 
 @contextmanager
-def _start_daemon(config: Config, folder: Path, group: int) -> Iterator[_Daemon]:
+def _start_daemon(config: Config, folder: Path, group: int) -> Iterator[_DaemonProcess]:
     path, log = folder / "config.toml", folder / "daemon.log"
     path.write_text(demo_text(), encoding="utf-8")
     # The user's own overrides are meant for their real deployment.
@@ -141,7 +141,7 @@ def _start_daemon(config: Config, folder: Path, group: int) -> Iterator[_Daemon]
             process_group=group,
         )
         try:
-            yield _Daemon(process, log)
+            yield _DaemonProcess(process, log)
         finally:
             process.terminate()
             with suppress(subprocess.TimeoutExpired):

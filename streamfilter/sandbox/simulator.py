@@ -75,14 +75,14 @@ class Simulator:
         self._step = 0
 
     def step(self, now: float) -> list[SimulatedReading]:
-        """One reading from each greenhouse."""
+        """Simulate one reading from each greenhouse."""
         self._step += 1
         random, model, previous = self._random, self._model, self._values
         self._levels += random.normal(_PULL * (_CLIMATE - self._levels), math.sqrt(model["level_variance"]))
         noise = math.sqrt(model["spread_variance"] + model["sensor_variance"])
         self._values = random.normal(self._levels[:, None], noise, previous.shape).round(3)
         missing = random.random(previous.shape) < _MISSING
-        samples = []
+        readings = []
         for row, stream in enumerate(self.streams):
             values = self._values[row]
             fault = FAULTS[stream] if stream in FAULTS and FAULTS[stream].active(self._step) else None
@@ -91,11 +91,11 @@ class Simulator:
                 values[i] = previous[row, i] if fault.offset is None else round(values[i] + fault.offset, 3)
             y = [None if gone else float(value) for value, gone in zip(values, missing[row], strict=True)]
             message = orjson.dumps({"stream": stream, "t": round(now, 3), "y": y})
-            samples.append(SimulatedReading(stream, self._step, float(self._levels[row]), y, fault, message))
-        return samples
+            readings.append(SimulatedReading(stream, self._step, float(self._levels[row]), y, fault, message))
+        return readings
 
     async def live(self) -> AsyncIterator[list[SimulatedReading]]:
-        """Steps in real time, for ever."""
+        """Yield steps in real time, for ever."""
         while True:
             yield self.step(time.time())
             await asyncio.sleep(-time.monotonic() % (1 / STEPS_PER_SECOND))

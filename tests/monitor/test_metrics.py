@@ -131,7 +131,7 @@ def fleet(monkeypatch):
 
 def survey_while(activity, meanwhile):
     async def main():
-        task = asyncio.create_task(worst_streams.Surveyor(activity).survey())
+        task = asyncio.create_task(worst_streams.StreamRanker(activity).survey())
         turns = 0
         while not task.done():
             await asyncio.sleep(0)
@@ -161,10 +161,10 @@ def test_a_partition_revoked_in_mid_scrape_is_left_out(fleet):
 def test_a_costly_ranking_is_reused_but_never_shows_a_revoked_stream(fleet, monkeypatch):
     monkeypatch.setattr(worst_streams, "_COSTLY_SECONDS", 0)
     monkeypatch.setattr(worst_streams, "_REUSE_FACTOR", 1e9)
-    surveyor = worst_streams.Surveyor(fleet)
+    ranker = worst_streams.StreamRanker(fleet)
 
     def worst():
-        return [stream.stream for stream in asyncio.run(surveyor.survey()).streams]
+        return [stream.stream for stream in asyncio.run(ranker.survey()).streams]
 
     before = worst()
     batch = readings("new", simulate(80) + 50 * np.eye(4)[0])
