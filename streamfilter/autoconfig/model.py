@@ -7,7 +7,7 @@ from typing import Any
 from streamfilter.autoconfig.grouping import Layout
 from streamfilter.autoconfig.offsets import steady_offsets
 from streamfilter.errors import UsageError
-from streamfilter.learning import Dataset, Estimate, maximise
+from streamfilter.learning import Dataset, Estimate, maximum_likelihood
 from streamfilter.models import Model
 from streamfilter.models.kind import LATE_STEPS, MOST_SENSORS
 
@@ -82,7 +82,7 @@ def _fitted_one_by_one(table: Table, sample: Dataset) -> tuple[Table, list[str]]
 
 def _fit(sample: Dataset, model: Model) -> Estimate:
     nameless = Model("", model.table | {"robust": _GROSS_FAULTS})
-    return maximise(dataclasses.replace(sample, model=nameless))
+    return maximum_likelihood(dataclasses.replace(sample, model=nameless))
 
 
 def _about(estimates: list[Estimate]) -> str:

@@ -32,7 +32,7 @@ def check(
         if find_spec("matplotlib") is None:
             raise UsageError("--report needs matplotlib; install it with: pip install 'streamfilter[plot]'")
         offline.require_writable(report, config, file)
-    checks = [check.check(sample) for sample in offline.read_samples(settings, file).values()]
+    checks = [check.check(sample) for sample in offline.read_datasets(settings, file).values()]
     with offline.writing_to() as out:
         if json:
             out.writelines(line + b"\n" for one in checks for line in check_text.as_json(one))

@@ -13,7 +13,7 @@ from streamfilter.config import Config, load_config
 from streamfilter.config.loading import read_config_text
 from streamfilter.errors import ConfigError, UsageError
 from streamfilter.files.stderr import counted, note
-from streamfilter.learning import Dataset, Estimate, maximise
+from streamfilter.learning import Dataset, Estimate, maximum_likelihood
 from streamfilter.learning.bayes import mcmc, priors
 from streamfilter.learning.mle.fit import rounded
 from streamfilter.learning.parameters import Space
@@ -37,19 +37,19 @@ def fit_file(config_path: Path, path: Path, only: str | None, bayes: Sampling | 
         if bayes.posteriors:
             offline.require_writable(bayes.posteriors, config_path, path)
     fitted, mixtures = {}, []
-    for sample in _samples(config, path, names):
-        name, progress = sample.model.name, offline.progress_of(sample.model.name)
-        estimate = maximise(sample, progress)
-        note(f"models.{name}: maximum likelihood over {counted(len(set(sample.streams)), 'stream')}")
+    for dataset in _datasets(config, path, names):
+        name, progress = dataset.model.name, offline.progress_of(dataset.model.name)
+        estimate = maximum_likelihood(dataset, progress)
+        note(f"models.{name}: maximum likelihood over {counted(len(set(dataset.streams)), 'stream')}")
         _say(name, fit_text.estimates(estimate), estimate.warnings)
         fitted[name] = estimate.settings
         if bayes:
             draws = _draw(estimate, bayes)
-            likelihood, median = estimate.chart.likelihood, draws.median()
+            likelihood, median = estimate.local.likelihood, draws.median()
             fitted[name] = rounded(likelihood, median, likelihood(median))
             if bayes.posteriors:
                 cov = config.output.covariance == "full"
-                mixtures.append((sample, mcmc.integrated(sample, draws, cov, progress)))
+                mixtures.append((dataset, mcmc.integrated(dataset, draws, cov, progress)))
     with offline.writing_to() as out:
         out.write(_rewritten(read_config_text(config_path), fitted).encode())
     if bayes and mixtures:
@@ -73,18 +73,18 @@ def _chosen(config: Config, only: str | None) -> list[str]:
     )
 
 
-def _samples(config: Config, path: Path, names: list[str]) -> list[Dataset]:
-    samples = offline.read_samples(config, path)
-    if not samples.keys() & names:
+def _datasets(config: Config, path: Path, names: list[str]) -> list[Dataset]:
+    datasets = offline.read_datasets(config, path)
+    if not datasets.keys() & names:
         raise UsageError(f"no stream of {path} belongs to models.{names[0]}; see its `streams`")
     for name in names:
-        if name not in samples:
+        if name not in datasets:
             offline.warn(name, "no stream of the file belongs to it, so it is left as it was")
-    return [samples[name] for name in names if name in samples]
+    return [datasets[name] for name in names if name in datasets]
 
 
 def _draw(estimate: Estimate, bayes: Sampling) -> mcmc.Draws:
-    name, chosen = estimate.chart.likelihood.space.model.name, priors.choose(estimate.chart, bayes.priors)
+    name, chosen = estimate.local.likelihood.space.model.name, priors.choose(estimate.local, bayes.priors)
     _say(name, fit_text.priors(estimate, chosen))
     draws = mcmc.draw(estimate, chosen, bayes.draws, bayes.seed, offline.progress_of(name))
     summaries = draws.summaries()
@@ -101,7 +101,7 @@ def _say(model: str, lines: Iterable[str], warnings: Iterable[str] = ()) -> None
 
 
 def _rewritten(text: str, fitted: dict[str, dict[str, Any]]) -> str:
-    """The user's own text, with its comments and layout."""
+    """Put the fitted values into the user's own text, keeping its comments and layout."""
     document: Any = tomlkit.parse(text)
     for name, settings in fitted.items():
         if name not in document.get("models", {}):

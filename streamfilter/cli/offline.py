@@ -17,13 +17,13 @@ from streamfilter.learning import Dataset, collect
 from streamfilter.learning.mle.warnings import explosive
 
 
-def read_samples(config: Config, path: Path) -> dict[str, Dataset]:
+def read_datasets(config: Config, path: Path) -> dict[str, Dataset]:
     # A batch is tens of thousands of short-lived objects with no cycles among them.
     gc.set_threshold(200_000)
     report = Report(path)
-    samples = collect(config, read_batches(path, config), report.add)
+    datasets = collect(config, read_batches(path, config), report.add)
     report.finish()
-    return samples
+    return datasets
 
 
 def warn(model: str, text: str) -> None:
@@ -37,7 +37,7 @@ def warn_if_explosive(config: Config) -> None:
 
 
 def progress_of(model: str) -> Callable[[str], None]:
-    """Passes on the first message, and then one every two seconds."""
+    """Make a function that prints the first progress message, and then one every two seconds."""
     due = 0.0
 
     def say(text: str) -> None:
@@ -50,7 +50,7 @@ def progress_of(model: str) -> Callable[[str], None]:
 
 
 def require_writable(path: Path, *inputs: Path) -> None:
-    """Before the work, so that a slip does not cost a long wait, or one of the inputs."""
+    """Refuse an output that cannot be written or is one of the inputs, before the work starts."""
     if path.exists() and any(other.exists() and path.samefile(other) for other in inputs):
         raise UsageError(f"{path} is one of the inputs; write to another file")
     if path.is_dir() or not os.access(path if path.exists() else path.parent, os.W_OK):
@@ -66,7 +66,7 @@ def require_writable(path: Path, *inputs: Path) -> None:
 
 @contextmanager
 def writing_to(path: Path | None = None) -> Iterator[BinaryIO]:
-    """A file, or standard output, whose reader may leave once it has what it wants."""
+    """Open a file, or standard output, whose reader may leave once it has what it wants."""
     try:
         if path is None:
             yield sys.stdout.buffer

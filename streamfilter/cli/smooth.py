@@ -18,7 +18,7 @@ def smooth(config: ConfigPath, file: ReadingsPath) -> None:
     cov = settings.output.covariance == "full"
     results = [
         (s, smoother.smooth(s.bank(s.model), s.batch, cov=cov, variants=s.variants(s.model)))
-        for s in offline.read_samples(settings, file).values()
+        for s in offline.read_datasets(settings, file).values()
     ]
     with offline.writing_to() as out:
         write_posteriors(results, settings.output, out)

@@ -14,7 +14,7 @@ from streamfilter.engine.streams import failures
 from streamfilter.errors import UsageError
 from streamfilter.jit import Floats
 from streamfilter.learning.dataset import Dataset
-from streamfilter.learning.mle.fit import maximise
+from streamfilter.learning.mle.fit import maximum_likelihood
 from streamfilter.learning.mle.warnings import explosive
 
 
@@ -43,18 +43,18 @@ def fit(
     exposure: ArrayLike | None = None,
     trials: ArrayLike | None = None,
 ) -> Fit:
-    """Maximum likelihood over the settings in `estimate`, by default the filter's own list.
+    """Fit the settings in `estimate`, by default the filter's own list, by maximum likelihood.
 
     The readings are as for `Filter.run`. They are filtered from the prior, and `filter` is left as it was.
     """
     model = filter._streams.model
     streams = ModelStreams(model if estimate is None else model.replace(estimate=estimate))
     batch = as_batch(streams, y, stream, t, x, variance, count_size(model, exposure, trials))
-    sample = Dataset(streams.model, batch, list(streams.slots), np.arange(len(batch.slots)))
+    dataset = Dataset(streams.model, batch, list(streams.slots), np.arange(len(batch.slots)))
     try:
-        found = maximise(sample)
+        found = maximum_likelihood(dataset)
     except UsageError:
-        if not explosive(model) and (refused := failures(sample.filter(model))):
+        if not explosive(model) and (refused := failures(dataset.filter(model))):
             raise first_refusal(refused) from None
         raise
     table = streams.model.table | found.settings

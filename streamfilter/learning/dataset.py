@@ -33,31 +33,31 @@ class Dataset:
     streams: Sequence[str]
     """By slot."""
     order: Ints
-    """Each reading's place among those of all the models."""
+    """Each reading's index among those of all the models."""
     sensor_names: Sequence[SensorNames] | None = None
     """By reading, where sensors are admitted as they appear."""
     matrices: dict[int, dict[str, Any]] = field(default_factory=dict)
-    """The settings that single readings carry, by their place."""
+    """The settings that single readings carry, by their index."""
 
     def __len__(self) -> int:
         return len(self.order)
 
     def bank(self, model: Model) -> Bank:
-        """Every stream at its prior."""
+        """Make a bank with every stream at its prior."""
         bank = Bank(model.canonical, len(self.streams))
         if model.settings.family != "gaussian":
             bank.rows[:, bank.layout.seed] = [zlib.crc32(name.encode()) for name in self.streams]
         return bank
 
     def variants(self, model: Model) -> dict[int, Canonical]:
-        return {place: variant(model, own) for place, own in self.matrices.items()}
+        return {index: variant(model, own) for index, own in self.matrices.items()}
 
     def filter(self, model: Model, *, cov: bool = False) -> Posteriors:
         return self.bank(model).advance(self.batch, cov=cov, variants=self.variants(model))
 
-    def sensors(self, place: int) -> SensorNames:
-        """The names of a reading's values."""
-        return self.model.sensors if self.sensor_names is None else self.sensor_names[place]
+    def sensors(self, index: int) -> SensorNames:
+        """Return the names of a reading's values."""
+        return self.model.sensors if self.sensor_names is None else self.sensor_names[index]
 
     def take(self, reading_index: Ints) -> "Dataset":
         chosen = reading_index.tolist() if self.matrices or self.sensor_names else []
@@ -70,18 +70,18 @@ class Dataset:
         )
 
     def without(self, values: np.ndarray) -> "Dataset":
-        """With the values marked in this mask missing."""
+        """Copy the dataset, with the values marked in this mask missing."""
         return dataclasses.replace(self, batch=self.batch._replace(y=np.where(values, np.nan, self.batch.y)))
 
     def series(self, sensor: int) -> tuple[Ints, Floats]:
-        """The places and values of what one sensor reported, one stream after another."""
+        """Return the indices and values of what one sensor reported, one stream after another."""
         reading_index = np.flatnonzero(~np.isnan(self.batch.y[:, sensor]))
         reading_index = reading_index[np.argsort(self.batch.slots[reading_index], kind="stable")]
         return reading_index, self.batch.y[reading_index, sensor]
 
     @functools.cached_property
     def changes(self) -> list[Floats]:
-        """By sensor: from each of its values to its next in the same stream."""
+        """Return each sensor's first differences within streams."""
         series = map(self.series, range(self.model.width))
         return [
             np.diff(values)[np.diff(self.batch.slots[reading_index]) == 0] for reading_index, values in series
@@ -89,7 +89,7 @@ class Dataset:
 
 
 def collect(config: Config, batches: Iterable[Decoded], count: Counting | None = None) -> dict[str, Dataset]:
-    """The samples by model name. A model that got no reading has none."""
+    """Gather the accepted readings into a dataset for each model that got any."""
     engine, start = Engine(config), 0
     collectors = {streams: _Collector(streams) for streams in engine.models}
     for decoded in batches:
@@ -99,7 +99,7 @@ def collect(config: Config, batches: Iterable[Decoded], count: Counting | None =
         start += len(decoded.readings)
         if count:
             count(sum(len(accepted.reading_index) for _, accepted in parts), dead_letters, decoded.skipped)
-    return {p.model.name: collector.sample() for p, collector in collectors.items() if collector.streams}
+    return {p.model.name: collector.dataset() for p, collector in collectors.items() if collector.streams}
 
 
 class _Collector:
@@ -114,26 +114,26 @@ class _Collector:
 
     def add(self, readings: Sequence[Reading], accepted: Accepted, start: int) -> None:
         slots = []
-        for place, step in zip(accepted.reading_index.tolist(), accepted.out.step.tolist(), strict=True):
-            reading = readings[place]
+        for index, step in zip(accepted.reading_index.tolist(), accepted.out.step.tolist(), strict=True):
+            reading = readings[index]
             if step == 1:
                 self._lives[reading.stream] = len(self.streams)
                 self.streams.append(reading.stream)
             if reading.matrices:
                 self._matrices[len(self._order)] = reading.matrices
             slots.append(self._lives[reading.stream])
-            self._order.append(start + place)
+            self._order.append(start + index)
         self._batches.append(accepted.batch._replace(slots=np.array(slots, dtype=np.int64)))
         self._sensor_names += accepted.sensor_names or ()
 
-    def sample(self) -> Dataset:
+    def dataset(self) -> Dataset:
         batch = Batch._make(map(self._joined, Batch._fields))
         order = np.array(self._order, dtype=np.int64)
         whole = Dataset(self._model, batch, self.streams, order, self._sensor_names or None, self._matrices)
         return whole.take(np.argsort(order))
 
     def _joined(self, name: str) -> np.ndarray:
-        """A part that only some batches have is filled in for the others with what its absence means."""
+        """Concatenate one part of all the batches, with its default where a batch lacks it."""
         parts: list[np.ndarray] = [getattr(batch, name) for batch in self._batches]
         like, absent = max(parts, key=len), 1.0 if name == "exposure" else np.nan
         if not len(like):

@@ -54,7 +54,7 @@ class _Polynomial(_Entries):
             rest = (rest[:k] + last * rest[:k][::-1]) / (1 - last**2)
 
     def written(self, point: Floats) -> Floats:
-        """The Durbin-Levinson recursion."""
+        """Turn partial autocorrelations into coefficients, by the Durbin-Levinson recursion."""
         coefficients = np.zeros(0)
         for partial in point:
             coefficients = np.append(coefficients - partial * coefficients[::-1], partial)
@@ -109,12 +109,12 @@ class Space:
         return isinstance(self._parts[setting], _Covariance)
 
     def settings(self, point: Floats) -> dict[str, Floats]:
-        """Each setting in the form that the config gave it."""
+        """Return each setting in the form that the config gave it."""
         pieces = zip(self._parts.items(), np.split(point, self._ends), strict=True)
         return {name: part.written(piece) for (name, part), piece in pieces}
 
     def entries(self, setting: str, value: Floats) -> list[tuple[int, ...]]:
-        """Where a setting's estimated numbers are. Of a full covariance, those up to the diagonal."""
+        """List the indices of a setting's estimated numbers: of a full covariance, the lower triangle."""
         distinct = np.tri(len(value), dtype=bool) if self.is_full(setting) else np.isfinite(value)
         return [tuple(at) for at in np.argwhere(distinct).tolist()]
 

@@ -6,7 +6,7 @@ import pytest
 from streamfilter import Filter
 from streamfilter.engine import ModelStreams
 from streamfilter.engine.from_arrays import as_batch
-from streamfilter.learning import Dataset, maximise
+from streamfilter.learning import Dataset, maximum_likelihood
 from streamfilter.models import Model
 from tests.learning.series import group
 
@@ -47,7 +47,7 @@ def test_fitted_parameters():
     inside = []
     for _ in range(150):
         batch = as_batch(ModelStreams(model), group(rng, 300, [1, 1]))
-        found = maximise(Dataset(model, batch, ["default"], np.arange(300)))
+        found = maximum_likelihood(Dataset(model, batch, ["default"], np.arange(300)))
         inside.append(
             [found.interval(name)[0] < value < found.interval(name)[1] for name, value in truth.items()]
         )

@@ -8,14 +8,14 @@ from streamfilter.jit import Floats
 
 
 def r_hat(draws: Floats) -> float:
-    """The worse of the bulk's and the tails'."""
+    """Compute the split R-hat: the worse of the bulk's and the tails'."""
     folded = np.abs(draws - np.median(draws))
     ratios = [pooled / within for within, pooled in map(_variances, map(_scores, (draws, folded)))]
     return float(np.sqrt(max(ratios)))
 
 
 def effective_size(draws: Floats) -> float:
-    """Sums the autocorrelations by Geyer's initial monotone sequence."""
+    """Compute the bulk effective sample size, with Geyer's initial monotone sequence."""
     chains = _scores(draws)
     within, pooled = _variances(chains)
     n = chains.shape[1]
@@ -27,7 +27,7 @@ def effective_size(draws: Floats) -> float:
 
 
 def _scores(draws: Floats) -> Floats:
-    """Each chain's halves as chains of their own, with normal scores in place of the values."""
+    """Split each chain in two, and replace the values with their normal scores."""
     half = draws.shape[1] // 2
     halves = np.concatenate([draws[:, :half], draws[:, -half:]])
     ranks = stats.rankdata(halves).reshape(halves.shape)

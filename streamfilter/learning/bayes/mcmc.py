@@ -19,7 +19,7 @@ CHAINS = 4
 WARM_UP = (50, 75, 125, 250)
 """Iterations of each chain between adjustments of the proposals, which are then fixed."""
 TAILS = 5.0
-"""The degrees of freedom of the Student-t that proposes leaps."""
+"""The degrees of freedom of the Student-t that makes independence proposals."""
 COMPONENTS = 200
 
 
@@ -43,7 +43,7 @@ class Draws:
         return middle
 
     def summaries(self) -> list[Summary]:
-        """Of each number in the settings as they are written, with its central 95% interval."""
+        """Summarise each estimated number: its median, central 95% interval and convergence."""
         written = [self.space.settings(point) for point in self.points.reshape(-1, len(self.space))]
         rows = []
         for name, first in written[0].items():
@@ -74,8 +74,8 @@ class _Target:
             above = np.where(self._boxed, (self._high - self._low) * special.expit(u), np.exp(u))
             return np.where(self._floored, self._low + above, u)
 
-    def place(self, point: Floats, units: Floats) -> tuple[Floats, Floats]:
-        """Where a point is once it is a little inside the bounds, and how long its units are there."""
+    def unconstrained(self, point: Floats, units: Floats) -> tuple[Floats, Floats]:
+        """Map a point, moved a little inside its bounds, and its units to unconstrained coordinates."""
         margin = np.minimum(units / 2, (self._high - self._low) / 4)
         point = np.clip(point, self._low + margin, self._high - margin)
         below, above = point - self._low, self._high - point
@@ -87,37 +87,47 @@ class _Target:
         point = self.point(u)
         if not ((self._low < point) & (point < self._high) & (np.abs(point) < 1e150)).all():
             return -np.inf
-        stretch = u[self._floored].sum() - 2 * np.logaddexp(0, u[self._boxed]).sum()
+        log_jacobian = u[self._floored].sum() - 2 * np.logaddexp(0, u[self._boxed]).sum()
         prior = sum(prior.log_density(value) for prior, value in zip(self._priors, point, strict=True))
-        return float(self._likelihood(point) + prior + stretch)
+        return float(self._likelihood(point) + prior + log_jacobian)
 
 
 class _Chains:
-    """Metropolis-Hastings. A move is either a random walk's step, or a leap to an independent draw from
-    an approximation of the posterior, which is what makes successive draws nearly independent."""
+    """Metropolis-Hastings chains that mix random-walk steps with independence steps.
+
+    An independence step draws from an approximation of the posterior, which makes successive draws nearly
+    independent.
+    """
 
     def __init__(self, target: _Target, centre: Floats, covariance: Floats, seed: int) -> None:
         self._target, self._rng = target, np.random.default_rng(seed)
         self._centre, self._root = centre, np.linalg.cholesky(covariance)
-        self._stride = 2.38 / np.sqrt(len(centre))
+        self._step_size = 2.38 / np.sqrt(len(centre))
         # Starts further apart than the posterior is wide let R-hat show chains that have not met.
         scattered = centre + 2 * self._rng.standard_normal((CHAINS, len(centre))) @ self._root.T
         self._at = np.array([u if target(u) > -np.inf else centre for u in scattered])
-        self._heights = [target(u) for u in self._at]
+        self._log_densities = [target(u) for u in self._at]
 
     def advance(self, tuning: bool) -> Floats:
         for chain, u in enumerate(self._at):
             noise = self._root @ self._rng.standard_normal(len(u))
-            if leap := self._rng.random() < 0.6:
+            if independence_step := self._rng.random() < 0.6:
                 proposal = self._centre + noise / np.sqrt(self._rng.chisquare(TAILS) / TAILS)
             else:
-                proposal = u + self._stride * noise
-            height = self._target(proposal)
-            handicap = self._leap_density(proposal) - self._leap_density(u) if leap else 0.0
-            if accepted := height - handicap > self._heights[chain] - self._rng.exponential():
-                self._at[chain], self._heights[chain] = proposal, height
-            if tuning and not leap:
-                self._stride *= np.exp(0.1 * (accepted - 0.3))
+                proposal = u + self._step_size * noise
+            log_density = self._target(proposal)
+            hastings_ratio = (
+                self._independence_density(proposal) - self._independence_density(u)
+                if independence_step
+                else 0.0
+            )
+            if (
+                accepted := log_density - hastings_ratio
+                > self._log_densities[chain] - self._rng.exponential()
+            ):
+                self._at[chain], self._log_densities[chain] = proposal, log_density
+            if tuning and not independence_step:
+                self._step_size *= np.exp(0.1 * (accepted - 0.3))
         return self._at.copy()
 
     def adjust(self, visited: Floats) -> None:
@@ -129,7 +139,7 @@ class _Chains:
         self._root = np.linalg.cholesky(weight * covariance + (1 - weight) * self._root @ self._root.T)
         self._centre = visited.mean(axis=0)
 
-    def _leap_density(self, u: Floats) -> float:
+    def _independence_density(self, u: Floats) -> float:
         distance = np.linalg.solve(self._root, u - self._centre)
         return float(-(TAILS + len(u)) / 2 * np.log1p(distance @ distance / TAILS))
 
@@ -137,8 +147,8 @@ class _Chains:
 def draw(
     estimate: Estimate, priors: list[Prior], count: int, seed: int, progress: Progress = lambda text: None
 ) -> Draws:
-    """`count` draws in all, from chains that start round the maximum of the likelihood."""
-    target = _Target(estimate.chart.likelihood, priors)
+    """Take `count` draws in all, from chains that start near the maximum of the likelihood."""
+    target = _Target(estimate.local.likelihood, priors)
     chains = _Chains(target, *_first_guess(estimate, target), seed)
     lengths, done = (*WARM_UP, -(-count // CHAINS)), 0
     for stage, length in enumerate(lengths):
@@ -148,27 +158,29 @@ def draw(
             progress(f"sampling, {(done := done + 1) / sum(lengths):.0%}")
         if tuning:
             chains.adjust(np.concatenate(visited[length // 4 :]))
-    return Draws(estimate.chart.likelihood.space, target.point(np.stack(visited, axis=1)))
+    return Draws(estimate.local.likelihood.space, target.point(np.stack(visited, axis=1)))
 
 
 def _first_guess(estimate: Estimate, target: _Target) -> tuple[Floats, Floats]:
-    chart, information = estimate.chart, estimate.information
-    centre, units = target.place(chart.centre, np.where(chart.live, chart.units, np.abs(chart.centre) + 1e-3))
+    local, information = estimate.local, estimate.information
+    centre, units = target.unconstrained(
+        local.centre, np.where(local.live, local.units, np.abs(local.centre) + 1e-3)
+    )
     covariance = np.eye(len(centre))
     covariance[np.ix_(information.free, information.free)] = information.covariance
     # In a logarithm, a spread of more than 1 is no longer near normal.
-    bounded = np.isfinite(chart.likelihood.space.lower)
+    bounded = np.isfinite(local.likelihood.space.lower)
     units = np.where(bounded, np.minimum(units, 1 / np.sqrt(np.diag(covariance))), units)
     return centre, covariance * np.outer(units, units)
 
 
 def integrated(
-    sample: Dataset, draws: Draws, cov: bool, progress: Progress = lambda text: None
+    dataset: Dataset, draws: Draws, cov: bool, progress: Progress = lambda text: None
 ) -> Posteriors:
-    """The moments of the mixture of the filters for evenly spaced draws."""
+    """Integrate the settings out: return the moments of a mixture of filters for evenly spaced draws."""
     points = draws.points.reshape(-1, len(draws.space))
     points = points[np.linspace(0, len(points) - 1, min(COMPONENTS, len(points))).astype(int)]
-    outs = (sample.filter(sample.model.replace(**draws.space.settings(p)), cov=cov) for p in points)
+    outs = (dataset.filter(dataset.model.replace(**draws.space.settings(p)), cov=cov) for p in points)
     mixed = next(outs)
     for count, out in enumerate(outs, start=2):
         progress(f"filtering with each draw, {count / len(points):.0%}")
@@ -186,7 +198,7 @@ def integrated(
 
 
 def _mix(count: int, mixed: tuple[Floats, Floats, Floats], new: tuple[Floats, Floats, Floats]) -> None:
-    """Make `new` one part in `count` of the means, variances and covariances."""
+    """Add the `count`-th component to an equal-weight mixture's means, variances and covariances."""
     mean, var, cov = mixed
     gap, old = new[0] - mean, 1 - 1 / count
     mean += gap / count

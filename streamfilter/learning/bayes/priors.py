@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from streamfilter.errors import UsageError
-from streamfilter.learning.mle.optimiser import Chart
+from streamfilter.learning.mle.optimiser import LocalCoordinates
 from streamfilter.learning.parameters import Coordinate
 from streamfilter.settings import suggestion
 
@@ -41,14 +41,14 @@ class Prior(NamedTuple):
         return f"{self.family}({', '.join(f'{number:g}' for number in self.arguments)})"
 
     def log_density(self, value: float) -> float:
-        """For a value within `support`."""
+        """Return the log density at a value within `support`."""
         return _FAMILIES[self.family].log_density(value, *self.arguments)
 
     def support(self) -> tuple[float, ...]:
         return self.arguments if self.family == "uniform" else (-math.inf, math.inf)
 
     def subject(self, coordinate: Coordinate, full: bool) -> str:
-        """What the distribution is of, in words."""
+        """Say in words what the distribution is of."""
         name = coordinate.label
         if coordinate.role == "partial":
             return f"the partial autocorrelation at {name}"
@@ -58,7 +58,7 @@ class Prior(NamedTuple):
 
 
 def parse_priors(texts: Sequence[str]) -> dict[str, Prior]:
-    """From texts such as `V=inverse_gamma(2, 0.5)`."""
+    """Parse texts such as `V=inverse_gamma(2, 0.5)`."""
     priors = {}
     for text in texts:
         if not (found := re.fullmatch(r"\s*([\w\[\]]+)\s*[=~]\s*([\w-]+)\s*\((.*)\)\s*", text)):
@@ -94,13 +94,16 @@ def require_known(stated: dict[str, Prior], coordinates: Sequence[Coordinate]) -
         raise UsageError(f"--prior: {name} is not being estimated; {suggestion(name, known)}")
 
 
-def choose(chart: Chart, stated: dict[str, Prior]) -> list[Prior]:
-    """One for each coordinate. The defaults take their units from the fit, and are nearly flat over it."""
-    space, priors = chart.likelihood.space, []
+def choose(local: LocalCoordinates, stated: dict[str, Prior]) -> list[Prior]:
+    """Choose a prior for each coordinate.
+
+    The defaults take their units from the fit, and are nearly flat over it.
+    """
+    space, priors = local.likelihood.space, []
     for i, coordinate in enumerate(space.coordinates):
         factor = space.is_full(coordinate.setting) and coordinate.role == "real"
         prior = stated.get(coordinate.label) or (None if factor else stated.get(coordinate.setting))
-        prior = prior or _default(coordinate, abs(chart.centre[i]) + 10 * chart.units[i] or 1.0)
+        prior = prior or _default(coordinate, abs(local.centre[i]) + 10 * local.units[i] or 1.0)
         low, high = prior.support()
         if (
             coordinate.role not in _FAMILIES[prior.family].roles

@@ -20,17 +20,17 @@ FALSE_ALARMS = 0.01
 POOR, NEARLY, FITS, UNTESTED = VERDICTS = ("does not fit", "fits well enough", "fits", "too little data")
 
 
-class Series(NamedTuple):
+class SensorSeries(NamedTuple):
     stream: str | None
     """None for all the streams together."""
     sensor: str
     column: int
-    places: Ints
+    reading_index: Ints
     """The readings that have a value from this sensor."""
 
 
 class Judged(NamedTuple):
-    series: Series
+    series: SensorSeries
     statistics: Statistics
     set_aside: int
     findings: list[Finding]
@@ -48,7 +48,7 @@ class Judged(NamedTuple):
 
 @dataclass(frozen=True)
 class Check:
-    sample: Dataset
+    dataset: Dataset
     out: Posteriors
     aside: np.ndarray
     """By reading and sensor: what `robust` kept out of the estimate."""
@@ -64,12 +64,12 @@ class Check:
         )
 
     def worst(self, most: int) -> list[Judged]:
-        """Of the single series: all of them, in their own order, if there are no more than that."""
+        """Return the worst single series, or all of them in their own order if there are few enough."""
         return self.each if len(self.each) <= most else sorted(self.each, key=Judged.rank)[:most]
 
     def summary(self) -> str:
         counts = Counter(judged.verdict for judged in self.each)
-        streams = len(set(self.sample.streams))
+        streams = len(set(self.dataset.streams))
         summary = ", ".join(f"{verdict}: {counts[verdict]:,}" for verdict in VERDICTS if counts[verdict])
         scope = f"{len(self.each):,} series in {streams:,} stream{'s' * (streams > 1)}"
         return f"{scope} ({summary})" if len(counts) > 1 else scope
@@ -84,48 +84,49 @@ class Check:
             lines.append(
                 f"A verdict takes {FEWEST} values that can be forecast; a stream's first only fix its start."
             )
-        changes = np.concatenate(self.sample.changes)
+        changes = np.concatenate(self.dataset.changes)
         if len(changes) and not changes.any():
             lines.insert(0, "The series is constant: no sensor's value ever changes.")
-        return [f"T{cause[1:]}.", *lines] if (cause := explosive(self.sample.model)) else lines
+        return [f"T{cause[1:]}.", *lines] if (cause := explosive(self.dataset.model)) else lines
 
 
-def check(sample: Dataset) -> Check:
-    out = sample.filter(sample.model)
+def check(dataset: Dataset) -> Check:
+    out = dataset.filter(dataset.model)
     aside = out.verdicts != FINE if len(out.verdicts) else np.zeros(out.z.shape, dtype=bool)
     tested = ~np.isnan(out.z) & ~aside & (out.flags & SHIFT == 0)[:, None]
-    each = list(_each_series(sample))
-    series = each + list(_pooled(each) if len(set(sample.streams)) > 1 else ())
+    each = list(_each_series(dataset))
+    series = each + list(_pooled(each) if len(set(dataset.streams)) > 1 else ())
     level = FALSE_ALARMS / (TESTS * max(len(series), 1))
-    described = describe([out.z[s.places[tested[s.places, s.column]], s.column] for s in series])
-    counts = (int(aside[s.places, s.column].sum()) for s in series)
+    described = describe(
+        [out.z[s.reading_index[tested[s.reading_index, s.column]], s.column] for s in series]
+    )
+    counts = (int(aside[s.reading_index, s.column].sum()) for s in series)
     judged = [
         Judged(s, statistics, count, findings(statistics, count, level))
         for s, statistics, count in zip(series, described, counts, strict=True)
     ]
-    return Check(sample, out, aside, tested, judged[: len(each)], judged[len(each) :])
+    return Check(dataset, out, aside, tested, judged[: len(each)], judged[len(each) :])
 
 
-def _each_series(sample: Dataset) -> Iterator[Series]:
-    """A stream that expired and began again is one series with its earlier lives."""
-    slots, present = sample.batch.slots, ~np.isnan(sample.batch.y)
+def _each_series(dataset: Dataset) -> Iterator[SensorSeries]:
+    """Yield each stream's sensors. A stream that expired and began again counts once."""
+    slots, present = dataset.batch.slots, ~np.isnan(dataset.batch.y)
     by_slot = np.argsort(slots, kind="stable")
     found: dict[tuple[str, str, int], list[Ints]] = {}
-    for places in np.split(by_slot, np.flatnonzero(np.diff(slots[by_slot])) + 1):
-        for column, sensor in enumerate(sample.sensors(places[-1])):
+    for reading_index in np.split(by_slot, np.flatnonzero(np.diff(slots[by_slot])) + 1):
+        for column, sensor in enumerate(dataset.sensors(reading_index[-1])):
             if sensor:
-                key = (sample.streams[slots[places[0]]], sensor, column)
-                found.setdefault(key, []).append(places[present[places, column]])
-    return (Series(*key, np.concatenate(lives)) for key, lives in found.items())
+                key = (dataset.streams[slots[reading_index[0]]], sensor, column)
+                found.setdefault(key, []).append(reading_index[present[reading_index, column]])
+    return (SensorSeries(*key, np.concatenate(lives)) for key, lives in found.items())
 
 
-def _pooled(each: Sequence[Series]) -> Iterator[Series]:
-    """Streams are independent, so one's innovations can follow another's. This finds a flaw that all the
-    streams share and none is long enough to show."""
-    columns: dict[int, list[Series]] = {}
+def _pooled(each: Sequence[SensorSeries]) -> Iterator[SensorSeries]:
+    """Join each sensor's innovations over all streams, to find a flaw too small to show in any one."""
+    columns: dict[int, list[SensorSeries]] = {}
     for series in each:
         columns.setdefault(series.column, []).append(series)
     for column, members in columns.items():
         names = {series.sensor for series in members}
         sensor = names.pop() if len(names) == 1 else f"(place {column})"
-        yield Series(None, sensor, column, np.concatenate([series.places for series in members]))
+        yield SensorSeries(None, sensor, column, np.concatenate([series.reading_index for series in members]))

@@ -37,7 +37,7 @@ class Finding(NamedTuple):
 
 
 def findings(s: Statistics, set_aside: int, level: float) -> list[Finding]:
-    """`level` is the p-value that counts as beyond chance."""
+    """Put a series' flaws into words. `level` is the p-value that counts as beyond chance."""
     found = [*_bias(s, level), *_variance(s, level), *_correlation(s, level), *_normality(s, level)]
     if s.coverage_p < level:
         words = f"poor coverage: 95% intervals hold {s.coverage:.1%} of the values"

@@ -17,7 +17,7 @@ EDGE = 1.959964
 
 
 class Statistics(NamedTuple):
-    """Of one series. NaN where it is too short."""
+    """The test statistics of one series. NaN where it is too short."""
 
     values: int
     bias: float = math.nan
@@ -39,23 +39,25 @@ class Statistics(NamedTuple):
 
 
 def describe(series: Sequence[Floats]) -> list[Statistics]:
-    """Series of one length are worked on together."""
+    """Compute each series' statistics, working on those of one length together."""
     lengths = defaultdict(list)
     for k, z in enumerate(series):
         lengths[len(z)].append(k)
     found = [Statistics(len(z)) for z in series]
-    for n, places in lengths.items():
+    for n, members in lengths.items():
         if n >= FEWEST:
-            z = np.clip([series[k] for k in places], -1e50, 1e50)
+            z = np.clip([series[k] for k in members], -1e50, 1e50)
             with np.errstate(all="ignore"):
                 columns = _size(z) | (_memory(z) | _shape(z) if n >= FEWEST_FOR_SHAPE else {})
-            for k, row in zip(places, zip(*(c.tolist() for c in columns.values()), strict=True), strict=True):
+            for k, row in zip(
+                members, zip(*(c.tolist() for c in columns.values()), strict=True), strict=True
+            ):
                 found[k] = Statistics(n, **dict(zip(columns, row, strict=True)))
     return found
 
 
 def autocorrelations(z: Floats, lags: int) -> Floats:
-    """Of each row, from lag 1."""
+    """Compute each row's autocorrelations, from lag 1."""
     centred = z - z.mean(axis=1, keepdims=True)
     sums = [
         np.einsum("ij,ij->i", centred[:, lag:], centred[:, : z.shape[1] - lag]) for lag in range(lags + 1)
@@ -93,8 +95,11 @@ def _memory(z: Floats) -> dict[str, np.ndarray]:
 
 
 def _shape(z: Floats) -> dict[str, np.ndarray]:
-    """Jarque and Bera's χ² is far out in short series, so the p-value is from D'Agostino's test of
-    skewness and Anscombe and Glynn's of kurtosis."""
+    """Test skewness and kurtosis for normality.
+
+    Jarque and Bera's χ² is far out in short series, so the p-value is from D'Agostino's test of skewness and
+    Anscombe and Glynn's of kurtosis.
+    """
     spread = z.std(axis=1, keepdims=True)
     varied = spread > 1e-9 * np.abs(z).max(axis=1, keepdims=True)
     z = np.where(varied, (z - z.mean(axis=1, keepdims=True)) / spread, np.nan)

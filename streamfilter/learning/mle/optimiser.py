@@ -1,8 +1,9 @@
-"""Climbing a likelihood, in coordinates that owe nothing to the data's units or the starting values.
+"""Maximise a likelihood by damped BFGS, in coordinates that do not depend on the data's units.
 
-scipy's bounded optimisers need coordinates that are already well scaled, and stop at a point where the
-model is not valid. Here each coordinate is measured in about its own standard error, and the readings'
-separate scores give the first curvature (Berndt, Hall, Hall and Hausman, 1974), which BFGS then refines.
+scipy's bounded optimisers need coordinates that are already well scaled, and stop at a point where the model
+is not valid. Here each coordinate is measured in about its own standard error, and the outer product of the
+readings' scores gives the first Hessian (BHHH: Berndt, Hall, Hall and Hausman, 1974). Throughout, `hessian`
+is that of the negative log-likelihood.
 """
 
 from collections.abc import Callable
@@ -13,19 +14,19 @@ import numpy as np
 from streamfilter.jit import Floats
 from streamfilter.learning.likelihood import Likelihood
 
-NUDGE = 1e-4
+FD_STEP = 1e-4
 """The step of a finite difference, in standard errors."""
 MOST_ROUNDS = 40
 STEPS_PER_ROUND = 15
 
 
-def products_of(scores: Floats) -> Floats:
-    """Not by BLAS, whose threads cost far more than they save here when the machine is busy."""
+def outer_products(scores: Floats) -> Floats:
+    """Sum the scores' outer products. BLAS is avoided: its threads are slow on a busy machine."""
     products: Floats = np.einsum("ik,jk->ij", scores, scores)
     return products
 
 
-class Chart:
+class LocalCoordinates:
     """Coordinates round a point. A unit is about a standard error there. They are linear within that
     distance of a bound, so that it can be reached and left, and logarithmic further from it."""
 
@@ -44,7 +45,7 @@ class Chart:
         self.live = self.units > 0
         self._size = np.where(self.live, self.units, 1.0)
         self.bend = self._inward * self._size / (np.minimum(below, above) + self._size)
-        self.lower, self.upper = self._place(-below), self._place(above)
+        self.lower, self.upper = self._to_local(-below), self._to_local(above)
 
     def point(self, u: Floats) -> Floats:
         space = self.likelihood.space
@@ -56,21 +57,24 @@ class Chart:
             np.where(u <= self.lower, space.lower, np.where(u >= self.upper, space.upper, moved))
         )
 
-    def gradient(self, u: Floats, terms: Floats, curvature: Floats) -> Floats:
-        """By one-sided differences, less the error that the known curvature accounts for."""
+    def gradient(self, u: Floats, terms: Floats, hessian: Floats) -> Floats:
+        """Estimate the gradient by one-sided differences, corrected with the Hessian's diagonal."""
         gradient = np.zeros(len(u))
         for i in np.flatnonzero(self.live):
-            for step in (NUDGE, -NUDGE):
+            for step in (FD_STEP, -FD_STEP):
                 moved = u + step * (np.arange(len(u)) == i)
                 inside = self.lower[i] <= moved[i] <= self.upper[i]
                 if inside and (there := self.likelihood.terms(self.point(moved))) is not None:
-                    gradient[i] = (there - terms).sum() / step + step * curvature[i] / 2
+                    gradient[i] = (there - terms).sum() / step + step * hessian[i] / 2
                     break
         return gradient
 
-    def curvature(self) -> Floats:
-        """A first guess. Near the top of a right model it is the scores' products, whose diagonal is 1.
-        Their correlations are believed as far as the measured second derivatives bear that out."""
+    def hessian(self) -> Floats:
+        """Approximate the Hessian by BHHH, rescaled to the measured second derivatives.
+
+        Near the maximum of a right model it is the scores' outer product, whose diagonal is 1. Its
+        correlations are shrunk as far as the measured second derivatives disagree with that.
+        """
         slopes, seconds = self.scores.sum(axis=1), np.ones(len(self.units))
         for i in np.flatnonzero(self.live):
             step = 0.1 * self._inward[i] * (np.arange(len(seconds)) == i)
@@ -78,32 +82,32 @@ class Chart:
                 fall = step[i] * slopes[i] - (there - self.terms).sum()
                 seconds[i] = max(2 * fall / step[i] ** 2, 0.01) if fall > 0 else 1.0
         trust = np.minimum(seconds, 1 / seconds)
-        # A variance's curvature changes on the way to its top by its slope, so take the mean of the ends.
-        at_top = seconds - slopes * self.bend
-        sizes = np.sqrt(seconds * np.where(at_top > 0, at_top, seconds))
+        # A variance's second derivative changes by its slope on the way to the maximum: average both ends.
+        at_maximum = seconds - slopes * self.bend
+        sizes = np.sqrt(seconds * np.where(at_maximum > 0, at_maximum, seconds))
         weights = trust * np.sqrt(sizes)
-        curvature: Floats = products_of(self.scores) * np.outer(weights, weights)
-        np.fill_diagonal(curvature, sizes)
-        return curvature
+        hessian: Floats = outer_products(self.scores) * np.outer(weights, weights)
+        np.fill_diagonal(hessian, sizes)
+        return hessian
 
-    def _place(self, offset: Floats) -> Floats:
+    def _to_local(self, offset: Floats) -> Floats:
         with np.errstate(all="ignore"):
             linear = offset / self._size
             bent = np.log1p(np.maximum(self.bend * linear, -1 + 1e-15)) / self.bend
             return np.where(self.bend != 0, bent, linear)
 
     def _measure(self, i: int, unit: float) -> tuple[float, Floats, float]:
-        """Search for the step that moves the readings' terms by a nudge."""
-        step, short, long = unit * NUDGE, 0.0, np.inf
+        """Search for the step that moves the readings' terms by `FD_STEP`."""
+        step, short, long = unit * FD_STEP, 0.0, np.inf
         least = 1e-13 * abs(self.centre[i])
         for _ in range(30):
             step = max(step, least)
             taken, change = self._probe(i, step)
             size = np.inf if change is None else float(np.sqrt(np.square(change).sum()))
-            if change is not None and size > NUDGE / 5 and (size < NUDGE * 5 or step == least):
+            if change is not None and size > FD_STEP / 5 and (size < FD_STEP * 5 or step == least):
                 return step / size, change * np.sign(taken) / size, size * np.sign(taken)
-            short, long = (step, long) if size < NUDGE else (short, step)
-            step *= np.clip(NUDGE / max(size, 1e-300), 1e-12, 1e12)
+            short, long = (step, long) if size < FD_STEP else (short, step)
+            step *= np.clip(FD_STEP / max(size, 1e-300), 1e-12, 1e12)
             step = step if short < step < long else np.sqrt(short) * np.sqrt(long)
             if not 1e-250 < step < 1e150:
                 break
@@ -120,54 +124,58 @@ class Chart:
         return step, None
 
 
-class Summit(NamedTuple):
+class Optimum(NamedTuple):
     point: Floats
     terms: Floats
     units: Floats
     converged: bool
 
 
-def climb(likelihood: Likelihood, point: Floats, tolerance: float, watch: Callable[[Summit], None]) -> Summit:
-    """Go up from a valid point until less than `tolerance` is left to gain. `watch` sees each step."""
+def maximise(
+    likelihood: Likelihood, point: Floats, tolerance: float, watch: Callable[[Optimum], None]
+) -> Optimum:
+    """Maximise from a valid point until less than `tolerance` is left to gain. `watch` sees each step."""
     terms, units = likelihood.terms(point), None
     assert terms is not None
     for _ in range(MOST_ROUNDS):
-        chart = Chart(likelihood, point, terms, units)
-        point, terms, settled = _ascend(chart, tolerance, watch)
-        gain, units = (terms - chart.terms).sum(), chart.units
+        local = LocalCoordinates(likelihood, point, terms, units)
+        point, terms, settled = _bfgs(local, tolerance, watch)
+        gain, units = (terms - local.terms).sum(), local.units
         # After a long way, the units that judged the end were those of somewhere else.
         if converged := bool(gain < 10 * tolerance or (settled and gain < 0.2 * likelihood.values)):
             break
-    return Summit(point, terms, chart.units, converged)
+    return Optimum(point, terms, local.units, converged)
 
 
-def _ascend(chart: Chart, tolerance: float, watch: Callable[[Summit], None]) -> tuple[Floats, Floats, bool]:
-    u, terms, point = np.zeros(len(chart.units)), chart.terms, chart.centre
-    curvature = chart.curvature()
-    gradient = chart.scores.sum(axis=1) + chart.steps * np.diag(curvature) / 2
+def _bfgs(
+    local: LocalCoordinates, tolerance: float, watch: Callable[[Optimum], None]
+) -> tuple[Floats, Floats, bool]:
+    u, terms, point = np.zeros(len(local.units)), local.terms, local.centre
+    hessian = local.hessian()
+    gradient = local.scores.sum(axis=1) + local.steps * np.diag(hessian) / 2
     for _ in range(STEPS_PER_ROUND + 2 * len(u)):
-        watch(Summit(point, terms, chart.units, False))
-        direction = _direction(chart, u, gradient, curvature)
+        watch(Optimum(point, terms, local.units, False))
+        direction = _newton_direction(local, u, gradient, hessian)
         if gradient @ direction < tolerance:
             return point, terms, True
-        if (found := _search(chart, u, terms, direction, gradient)) is None:
+        if (found := _line_search(local, u, terms, direction, gradient)) is None:
             return point, terms, bool(gradient @ direction < 1e-5)
         step, (u, terms) = found[0] - u, found
-        point, before = chart.point(u), gradient
-        gradient = chart.gradient(u, terms, np.diag(curvature))
-        curvature = _updated(curvature, step, before - gradient)
+        point, before = local.point(u), gradient
+        gradient = local.gradient(u, terms, np.diag(hessian))
+        hessian = _bfgs_update(hessian, step, before - gradient)
     return point, terms, False
 
 
-def _direction(chart: Chart, u: Floats, gradient: Floats, curvature: Floats) -> Floats:
-    """Newton's, among the coordinates that are not pressed against a bound, and not along a level ridge."""
-    low, high = u <= chart.lower + NUDGE, u >= chart.upper - NUDGE
+def _newton_direction(local: LocalCoordinates, u: Floats, gradient: Floats, hessian: Floats) -> Floats:
+    """Find Newton's direction, leaving out coordinates at an active bound and flat directions."""
+    low, high = u <= local.lower + FD_STEP, u >= local.upper - FD_STEP
     pressed = (low & (gradient < 0)) | (high & (gradient > 0))
-    free = chart.live & ~pressed
+    free = local.live & ~pressed
     while True:
-        direction = np.where(pressed, np.where(low, chart.lower, chart.upper) - u, 0.0)
+        direction = np.where(pressed, np.where(low, local.lower, local.upper) - u, 0.0)
         if free.any():
-            inverse = np.linalg.pinv(curvature[free][:, free], rcond=1e-8, hermitian=True)
+            inverse = np.linalg.pinv(hessian[free][:, free], rcond=1e-8, hermitian=True)
             direction[free] = inverse @ gradient[free]
         outward = free & ((low & (direction < 0)) | (high & (direction > 0)))
         if not outward.any():
@@ -175,15 +183,15 @@ def _direction(chart: Chart, u: Floats, gradient: Floats, curvature: Floats) -> 
         free &= ~outward
 
 
-def _search(
-    chart: Chart, u: Floats, terms: Floats, direction: Floats, gradient: Floats
+def _line_search(
+    local: LocalCoordinates, u: Floats, terms: Floats, direction: Floats, gradient: Floats
 ) -> tuple[Floats, Floats] | None:
-    """A higher point along the direction: nearer if the full step overshoots, further if it falls short."""
-    longest = 4.0 / max(np.abs(chart.bend * direction).max(), 1e-6)
+    """Find a better point along the direction, shortening or lengthening the step as needed."""
+    longest = 4.0 / max(np.abs(local.bend * direction).max(), 1e-6)
     length, best, most = min(1.0, longest), None, 0.0
     for attempt in range(14):
-        trial = np.clip(u + length * direction, chart.lower, chart.upper)
-        there = chart.likelihood.terms(chart.point(trial))
+        trial = np.clip(u + length * direction, local.lower, local.upper)
+        there = local.likelihood.terms(local.point(trial))
         gain = -np.inf if there is None else (there - terms).sum()
         if there is not None and gain > most:
             growing = best is not None or attempt == 0
@@ -198,15 +206,15 @@ def _search(
     return best
 
 
-def _updated(curvature: Floats, step: Floats, change: Floats) -> Floats:
-    """BFGS, with Powell's damping to keep the curvature positive."""
-    expected = curvature @ step
+def _bfgs_update(hessian: Floats, step: Floats, change: Floats) -> Floats:
+    """Apply the BFGS update, with Powell's damping to keep the Hessian positive definite."""
+    expected = hessian @ step
     along = step @ expected
     if not along > 0:
-        return curvature
+        return hessian
     if step @ change < 0.1 * along:
         change = expected + (change - expected) * 0.9 * along / (along - step @ change)
     updated: Floats = (
-        curvature - np.outer(expected, expected / along) + np.outer(change, change / (step @ change))
+        hessian - np.outer(expected, expected / along) + np.outer(change, change / (step @ change))
     )
     return updated

@@ -33,25 +33,30 @@ class Screen(NamedTuple):
         return bool(differences <= 0.02 * np.count_nonzero(self.aside))
 
 
-def without_model(sample: Dataset) -> Screen:
-    """Values far from the median of their neighbours (Hampel's rule), which would inflate a first fit
-    until they looked ordinary."""
-    aside = np.zeros(sample.batch.y.shape, dtype=bool)
-    for sensor in range(sample.model.width if sample.model.settings.family == "gaussian" else 0):
-        (places, values), changes = sample.series(sensor), np.abs(sample.changes[sensor])
+def without_model(dataset: Dataset) -> Screen:
+    """Mark values far from the median of their neighbours (Hampel's rule).
+
+    They would inflate a first fit until they looked ordinary.
+    """
+    aside = np.zeros(dataset.batch.y.shape, dtype=bool)
+    for sensor in range(dataset.model.width if dataset.model.settings.family == "gaussian" else 0):
+        (reading_index, values), changes = dataset.series(sensor), np.abs(dataset.changes[sensor])
         if len(values) > WINDOW and changes.any():
             medians = np.median(sliding_window_view(np.pad(values, WINDOW // 2, "reflect"), WINDOW), axis=1)
-            aside[places, sensor] = np.abs(values - medians) > 5 * np.median(changes[changes > 0])
-    return Screen(aside, np.zeros(len(sample), dtype=bool))
+            aside[reading_index, sensor] = np.abs(values - medians) > 5 * np.median(changes[changes > 0])
+    return Screen(aside, np.zeros(len(dataset), dtype=bool))
 
 
-def by_model(sample: Dataset, fitted: Model) -> Screen:
-    """The robust filter's own verdicts. A narrow gate would cut off the tails and shrink the variances
-    from fit to fit, so the gate is at least the default."""
-    given, default = sample.model.settings.robust, RobustSettings()
+def by_model(dataset: Dataset, fitted: Model) -> Screen:
+    """Mark the values that the robust filter rejects.
+
+    A narrow gate would cut off the tails and shrink the variances from fit to fit, so the gate is at least
+    the default.
+    """
+    given, default = dataset.model.settings.robust, RobustSettings()
     rules = given if isinstance(given, RobustSettings) else default
-    out = sample.filter(
+    out = dataset.filter(
         fitted.replace(robust=msgspec.to_builtins(rules) | {"gate": max(rules.gate, default.gate)})
     )
     shifts = (out.flags & SHIFT) > 0
-    return Screen(out.verdicts != FINE, shifts & (shifts.sum() <= max(MOST_SHIFTS * len(sample), 2)))
+    return Screen(out.verdicts != FINE, shifts & (shifts.sum() <= max(MOST_SHIFTS * len(dataset), 2)))

@@ -7,7 +7,7 @@ import numpy as np
 from streamfilter.errors import UsageError
 from streamfilter.learning.dataset import Dataset
 from streamfilter.learning.likelihood import Likelihood
-from streamfilter.learning.mle.optimiser import Chart, Summit
+from streamfilter.learning.mle.optimiser import LocalCoordinates, Optimum
 from streamfilter.learning.mle.standard_errors import Information
 from streamfilter.learning.parameters import Coordinate, Space
 from streamfilter.models import Model
@@ -35,28 +35,28 @@ def explosive(model: Model) -> str | None:
 
 
 def require_enough(likelihood: Likelihood) -> None:
-    sample, wanted = likelihood.sample, len(likelihood.space)
-    total = np.count_nonzero(~np.isnan(sample.batch.y))
+    dataset, wanted = likelihood.dataset, len(likelihood.space)
+    total = np.count_nonzero(~np.isnan(dataset.batch.y))
     if likelihood.values < wanted + 2:
         raise UsageError(
             f"too little data: estimating {wanted} parameter{'s' * (wanted > 1)} takes at least {wanted + 2} "
             f"values that can be forecast, and there are {likelihood.values:,} of {total:,} (a stream's "
             "first values only fix its start); give more readings, or estimate less"
         )
-    if sample.model.settings.family == "gaussian":
-        changes = np.concatenate(sample.changes)
+    if dataset.model.settings.family == "gaussian":
+        changes = np.concatenate(dataset.changes)
         if len(changes) and not changes.any():
             raise UsageError(
                 "the series is constant: no sensor's value ever changes, so there is no variance to estimate"
             )
-    elif not np.nansum(sample.batch.y):
+    elif not np.nansum(dataset.batch.y):
         raise UsageError("the series is constant: every count is 0, so there is no rate to follow")
 
 
-def require_noise(space: Space, summit: Summit, size: float) -> None:
-    """Stop a climb that has no top. `size` is that of the values, and sets how large rounding errors are."""
-    noise = space.belongs_to(*_NOISE) & space.has_role("variance") & (summit.units > 0)
-    if len(vanished := np.flatnonzero(noise & (summit.point + summit.units < (3e-14 * size) ** 2))):
+def require_noise(space: Space, optimum: Optimum, size: float) -> None:
+    """Stop a search whose likelihood is unbounded. `size`, that of the values, sets the rounding error."""
+    noise = space.belongs_to(*_NOISE) & space.has_role("variance") & (optimum.units > 0)
+    if len(vanished := np.flatnonzero(noise & (optimum.point + optimum.units < (3e-14 * size) ** 2))):
         raise UsageError(
             f"the model predicts the readings exactly, so {_labels(space, vanished)} would be 0 and the "
             "likelihood has no maximum; is a sensor constant, a copy of another, or computed by a formula?"
@@ -64,32 +64,32 @@ def require_noise(space: Space, summit: Summit, size: float) -> None:
 
 
 def about_data(likelihood: Likelihood) -> Iterator[str]:
-    sample, wanted = likelihood.sample, len(likelihood.space)
+    dataset, wanted = likelihood.dataset, len(likelihood.space)
     if likelihood.values < 10 * wanted:
         yield (
             f"little data: {likelihood.values} values for {wanted} parameter{'s' * (wanted > 1)}, so the "
             "estimates are rough and their standard errors rougher"
         )
-    if sample.model.settings.family == "gaussian" and (constant := list(_constant_sensors(sample))):
+    if dataset.model.settings.family == "gaussian" and (constant := list(_constant_sensors(dataset))):
         yield f"constant throughout, which distorts the variances: sensor {listed(constant)}"
 
 
-def _constant_sensors(sample: Dataset) -> Iterator[str]:
-    for sensor in range(sample.model.width):
-        if len(changes := sample.changes[sensor]) >= 10 and not changes.any():
-            yield sample.sensors(sample.series(sensor)[0][-1])[sensor]
+def _constant_sensors(dataset: Dataset) -> Iterator[str]:
+    for sensor in range(dataset.model.width):
+        if len(changes := dataset.changes[sensor]) >= 10 and not changes.any():
+            yield dataset.sensors(dataset.series(sensor)[0][-1])[sensor]
 
 
-def about_estimates(chart: Chart, information: Information) -> Iterator[str]:
-    space = chart.likelihood.space
-    if len(idle := np.flatnonzero(~chart.live)):
+def about_estimates(local: LocalCoordinates, information: Information) -> Iterator[str]:
+    space = local.likelihood.space
+    if len(idle := np.flatnonzero(~local.live)):
         yield f"not identified: these readings say nothing about {_labels(space, idle)}"
     ridges = _merged(information.ridges)
     yield from (_ridge(space, ridge) for ridge in ridges)
-    near_root = space.belongs_to("ar") & (1 - np.abs(chart.centre) < np.maximum(2 * chart.units, 1e-3))
+    near_root = space.belongs_to("ar") & (1 - np.abs(local.centre) < np.maximum(2 * local.units, 1e-3))
     for i in np.flatnonzero(information.at_bound | near_root):
         if not any(i in ridge for ridge in ridges):
-            yield _boundary(space, space.coordinates[i], chart.centre[i])
+            yield _boundary(space, space.coordinates[i], local.centre[i])
     deviations = np.sqrt(np.diag(information.covariance))
     close = np.triu(np.abs(information.covariance) > ENTANGLED * np.outer(deviations, deviations), 1)
     hint = "; with `scale` only the variances' ratios matter, so fix one" * bool(space.model.settings.scale)

@@ -24,7 +24,7 @@ COLUMNS = {
 
 
 def printable(name: str) -> str:
-    """A name from a file cannot break the line or steer the terminal."""
+    """Escape a name from a file, so that it cannot break the line or steer the terminal."""
     return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in name)
 
 
@@ -51,7 +51,7 @@ def sentences(judged: Judged) -> list[str]:
 
 
 def as_text(check: Check) -> Iterator[str]:
-    yield f"models.{printable(check.sample.model.name)}: {check.verdict}. {check.summary()}"
+    yield f"models.{printable(check.dataset.model.name)}: {check.verdict}. {check.summary()}"
     single = check.worst(MOST_ROWS)
     shown = sorted(check.pooled, key=Judged.rank)[:MOST_ROWS] + single
     yield ""
@@ -69,7 +69,7 @@ def as_text(check: Check) -> Iterator[str]:
 def as_json(check: Check) -> Iterator[bytes]:
     for judged in check.each + check.pooled:
         names = {
-            "model": check.sample.model.name,
+            "model": check.dataset.model.name,
             "stream": judged.series.stream,
             "sensor": judged.series.sensor,
         }

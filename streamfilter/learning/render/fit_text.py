@@ -15,7 +15,7 @@ MOST_R_HAT, LEAST_EFFECTIVE = 1.01, 400
 
 
 def aligned(rows: Sequence[Sequence[str]], numeric: range) -> list[str]:
-    """A table whose `numeric` columns are flush right."""
+    """Lay out a table whose `numeric` columns are flush right."""
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     sides = [str.rjust if k in numeric else str.ljust for k in range(len(widths))]
     cells = (
@@ -25,7 +25,7 @@ def aligned(rows: Sequence[Sequence[str]], numeric: range) -> list[str]:
 
 
 def estimates(estimate: Estimate) -> Iterator[str]:
-    space = estimate.chart.likelihood.space
+    space = estimate.local.likelihood.space
     rows = [["setting", "estimate", "standard error", "95% interval"]]
     for name, errors in estimate.standard_errors.items():
         values = np.array(estimate.settings[name])
@@ -43,7 +43,7 @@ def estimates(estimate: Estimate) -> Iterator[str]:
 
 
 def priors(estimate: Estimate, chosen: Sequence[Prior]) -> Iterator[str]:
-    space = estimate.chart.likelihood.space
+    space = estimate.local.likelihood.space
     for coordinate, prior in zip(space.coordinates, chosen, strict=True):
         yield f"  prior: {prior.subject(coordinate, space.is_full(coordinate.setting))} ~ {prior}"
 
@@ -65,7 +65,7 @@ def unmixed(summaries: Sequence[Summary]) -> Iterator[str]:
 
 
 def _span(low: float, high: float) -> str:
-    """With enough digits to tell the ends apart."""
+    """Format an interval with enough digits to tell its ends apart."""
     narrowness = max(abs(low), abs(high)) / (high - low) if low < high < math.inf else 1.0
     digits = 5 + max(0, int(math.log10(narrowness)) - 2)
     return f"{low:.{digits}g} to {high:.{digits}g}"

@@ -26,7 +26,7 @@ def _model(check: Check, number: int) -> Iterator[str]:
     drawable = [judged for judged in single if judged.statistics.values >= FEWEST]
     drawn = sorted(drawable, key=Judged.rank)[:MOST_PICTURES]
     anchors = {id(judged): f"series-{number}-{k}" for k, judged in enumerate(drawn)}
-    model = check.sample.model
+    model = check.dataset.model
     yield f"<section><h2>{escape(printable(model.name))} {_badge(check.verdict)}</h2>"
     yield f'<p class="quiet">{escape(model.settings.kind)} model, {escape(check.summary())}</p>'
     yield _list(check.advice(), "advice")

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from scipy import special
 
 from streamfilter.jit import Floats, Ints
-from streamfilter.learning.check.check import Check, Series
+from streamfilter.learning.check.check import Check, SensorSeries
 from streamfilter.learning.check.statistics import EDGE, autocorrelations
 
 INK, BLUE, BAND, RED = "#22303c", "#2166ac", "#c6dbef", "#c0392b"
@@ -30,21 +30,21 @@ _STYLE = {
 }
 
 
-def picture(check: Check, series: Series) -> bytes:
-    """A PNG, for a series that has values to test."""
-    places, column = series.places, series.column
-    tested = places[check.tested[places, column]]
+def picture(check: Check, series: SensorSeries) -> bytes:
+    """Draw a PNG of a series that has values to test."""
+    reading_index, column = series.reading_index, series.column
+    tested = reading_index[check.tested[reading_index, column]]
     z = np.clip(check.out.z[tested, column], -1e50, 1e50)
-    long = len(places) > 3 * CLOSE_UP
+    long = len(reading_index) > 3 * CLOSE_UP
     with rc_context(_STYLE):  # type: ignore[arg-type]
         figure = Figure(figsize=(10.5, 4.9), layout="constrained")
         axes = figure.subplot_mosaic("DDC;IQA" if long else "DDD;IQA", height_ratios=[1.15, 1])
-        transform = check.sample.model.settings.transform
+        transform = check.dataset.model.settings.transform
         scale = f", {transform} scale" * (transform != "none")
-        _data(axes["D"], check, column, places, f"Data and one-step forecasts{scale}")
+        _data(axes["D"], check, column, reading_index, f"Data and one-step forecasts{scale}")
         axes["D"].legend(loc="lower right", bbox_to_anchor=(1, 0.97), ncols=4, frameon=False, columnspacing=1)
         if long:
-            _data(axes["C"], check, column, places[-CLOSE_UP:], f"The last {CLOSE_UP} values")
+            _data(axes["C"], check, column, reading_index[-CLOSE_UP:], f"The last {CLOSE_UP} values")
         _innovations(axes["I"], _abscissa(axes["I"], check, tested), z)
         _quantiles(axes["Q"], z)
         _autocorrelations(axes["A"], z)
@@ -53,13 +53,13 @@ def picture(check: Check, series: Series) -> bytes:
     return image.getvalue()
 
 
-def _abscissa(axes: Axes, check: Check, places: Ints) -> Floats:
-    """Dates where the readings have believable times, else their steps."""
-    t = check.sample.batch.t[places]
+def _abscissa(axes: Axes, check: Check, reading_index: Ints) -> Floats:
+    """Choose the x values: dates where the readings have believable times, else their steps."""
+    t = check.dataset.batch.t[reading_index]
     low, high = np.quantile(t, [0.05, 0.95])
     if not (t.min() > 1e8 and t.max() < 1e10 and 0 < np.ptp(t) < 10 * (high - low)):
         axes.set_xlabel("step", labelpad=1)
-        return np.maximum.accumulate(check.out.step[places])
+        return np.maximum.accumulate(check.out.step[reading_index])
     locator = dates.AutoDateLocator(minticks=3, maxticks=6)  # type: ignore[no-untyped-call]
     axes.xaxis.set_major_locator(locator)
     axes.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))  # type: ignore[no-untyped-call]
@@ -67,7 +67,7 @@ def _abscissa(axes: Axes, check: Check, places: Ints) -> Floats:
 
 
 def _extremes(values: Floats) -> Ints:
-    """Few enough places to draw, with the highest and lowest of every stretch among them."""
+    """Thin a series for drawing, keeping the highest and lowest value of every stretch."""
     if len(values) <= MOST_POINTS:
         return np.arange(len(values))
     stretches = np.array_split(np.arange(len(values)), MOST_POINTS // 4)
@@ -76,18 +76,18 @@ def _extremes(values: Floats) -> Ints:
     )
 
 
-def _data(axes: Axes, check: Check, column: int, places: Ints, title: str) -> None:
-    places = places[_extremes(check.sample.batch.y[places, column])]
+def _data(axes: Axes, check: Check, column: int, reading_index: Ints, title: str) -> None:
+    reading_index = reading_index[_extremes(check.dataset.batch.y[reading_index, column])]
     x, y, aside = (
-        _abscissa(axes, check, places),
-        check.sample.batch.y[places, column],
-        check.aside[places, column],
+        _abscissa(axes, check, reading_index),
+        check.dataset.batch.y[reading_index, column],
+        check.aside[reading_index, column],
     )
     mean, reach = (
-        check.out.forecast_mean[places, column],
-        EDGE * np.sqrt(check.out.forecast_var[places, column]),
+        check.out.forecast_mean[reading_index, column],
+        EDGE * np.sqrt(check.out.forecast_var[reading_index, column]),
     )
-    floor = -np.inf if check.sample.model.settings.family == "gaussian" else 0.0
+    floor = -np.inf if check.dataset.model.settings.family == "gaussian" else 0.0
     size = 3.5 if len(y) < 400 else 1.5
     axes.fill_between(x, np.maximum(mean - reach, floor), mean + reach, color=BAND, lw=0, label="95% band")
     axes.plot(x, mean, color=BLUE, lw=1 if len(y) < 400 else 0.5, label="forecast")
