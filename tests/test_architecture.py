@@ -7,7 +7,7 @@ import pytest
 
 PACKAGE = Path(__file__).parents[1] / "streamfilter"
 LAYERS = [
-    {"errors", "settings", "jit"},
+    {"errors", "extras", "settings", "jit"},
     {"filtering"},
     {"models"},
     {"config"},

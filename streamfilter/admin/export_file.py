@@ -11,7 +11,7 @@ import msgspec
 
 from streamfilter.admin.store import Entry, Lines, Offset, Snapshot
 from streamfilter.errors import StateError, UsageError
-from streamfilter.files.source import Source
+from streamfilter.files.source import LineSource
 
 FORMAT = 1
 _KIND = "streamfilter-states"
@@ -46,7 +46,7 @@ def export_lines(snapshot: Snapshot) -> Iterator[bytes]:
 
 def read_export(path: Path) -> Snapshot:
     """`-` is standard input."""
-    with Source(path, None, _LONGEST_LINE) as source:
+    with LineSource(path, None, _LONGEST_LINE) as source:
         numbered = (line for first, lines in source.blocks() for line in enumerate(lines, first))
         return _parse(((number, text) for number, text in numbered if text.strip()), source.name)
 

@@ -24,7 +24,7 @@ _Rows = NDArray[np.intp]
 
 
 @dataclass
-class Layout:
+class FeedLayout:
     """Parts of a reading, by their columns' names."""
 
     time: list[str] = field(default_factory=list)
@@ -54,7 +54,7 @@ def _without_slips(sensors: dict[str, _Rows]) -> list[str]:
     return [name for name, rows in sensors.items() if 10 * len(rows) > most[letters[name]]]
 
 
-class Surveyor:
+class LayoutFinder:
     """What `[input]` states is kept. `group` forces series together or apart; None goes by the data."""
 
     def __init__(self, sample: Sample, group: bool | None) -> None:
@@ -71,7 +71,7 @@ class Surveyor:
         self._time = self._take(self._stated["time"] or fields.find_time(sample, self._free))
         self._clock = sample.times(self._time) if self._time else np.arange(float(len(sample.columns[0])))
 
-    def layout(self) -> Layout:
+    def layout(self) -> FeedLayout:
         stream, sensor = self._stated["stream"], self._stated["sensor"]
         found = self._take(fields.find_labels(self._sample, self._free, stream + sensor, self._clock))
         values = self._stated["values"] or fields.find_measurements(self._sample, self._free)
@@ -87,7 +87,7 @@ class Surveyor:
             return self._choose(found[:-1], found[-1:], values)
         return self._choose(found, [], values)
 
-    def _choose(self, stream: list[int], maybe_sensor: list[int], values: list[int]) -> Layout:
+    def _choose(self, stream: list[int], maybe_sensor: list[int], values: list[int]) -> FeedLayout:
         """Between the long layout, with a row for each sensor, and the wide, with a column for each."""
         if len(self._split(stream + maybe_sensor)) == len(self._split(stream)):
             stream, maybe_sensor = stream or maybe_sensor, []
@@ -166,9 +166,9 @@ class Surveyor:
 
     def _finish(
         self, stream: list[int], sensor: list[int], values: list[int], grouped: bool = True
-    ) -> Layout:
+    ) -> FeedLayout:
         streams, members = list(self._split(stream).values()), list(self._split(stream + sensor).values())
-        layout = Layout(
+        layout = FeedLayout(
             self._names(self._time), self._names(stream), self._names(sensor), self._names(values), grouped
         )
         layout.sensor_names = (

@@ -4,7 +4,7 @@ import dataclasses
 import math
 from typing import Any
 
-from streamfilter.autoconfig.grouping import Layout
+from streamfilter.autoconfig.grouping import FeedLayout
 from streamfilter.autoconfig.offsets import steady_offsets
 from streamfilter.errors import UsageError
 from streamfilter.learning import Dataset, Estimate, maximum_likelihood
@@ -19,7 +19,7 @@ _LATEST_EXPECTED = 2 * 3600
 _GROSS_FAULTS = {"gate": 8.0}
 
 
-def unfitted(layout: Layout, sensors: list[str] | int, transform: str | None) -> Table:
+def unfitted(layout: FeedLayout, sensors: list[str] | int, transform: str | None) -> Table:
     """`sensors` names the values of a wide layout."""
     table: Table
     if layout.sensor or (layout.grouped and len(layout.values) > 1):
@@ -41,7 +41,7 @@ def unfitted(layout: Layout, sensors: list[str] | int, transform: str | None) ->
     return table | variances | {"estimate": list(variances)}
 
 
-def _sensors_of(layout: Layout) -> list[str] | Table:
+def _sensors_of(layout: FeedLayout) -> list[str] | Table:
     """The sensors' names, or room for them where streams have sensors of their own."""
     names = {name for sensor_names in layout.sensor_names for name in sensor_names}
     most = max(map(len, layout.sensor_names))

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from streamfilter.autoconfig.grouping import Layout, Surveyor
+from streamfilter.autoconfig.grouping import FeedLayout, LayoutFinder
 from streamfilter.autoconfig.model import Table, fitted, unfitted
 from streamfilter.autoconfig.render import MODEL_NAME, render
 from streamfilter.autoconfig.sample import MOST_ROWS, take_sample
@@ -13,7 +13,7 @@ from streamfilter.config import Config, parse_config
 from streamfilter.config.input import as_list
 from streamfilter.errors import UsageError
 from streamfilter.files.reader import batches, open_source
-from streamfilter.files.source import Source
+from streamfilter.files.source import LineSource
 from streamfilter.files.stderr import Report, note
 from streamfilter.learning import collect
 from streamfilter.wire.reading import Decoded
@@ -41,7 +41,7 @@ def propose(path: Path, overrides: Overrides) -> str:
     with open_source(path, config) as source:
         source.keep_start(MOST_ROWS)
         sample = take_sample(source, config)
-        layout = Surveyor(sample, overrides.group).layout()
+        layout = LayoutFinder(sample, overrides.group).layout()
         if overrides.interval is not None:
             if overrides.interval and not layout.time:
                 raise UsageError(
@@ -71,7 +71,7 @@ def _one_or_list(paths: Any) -> Any:
     return paths[0] if isinstance(paths, list) and len(paths) == 1 else paths
 
 
-def _values(layout: Layout, is_table: bool) -> tuple[str | list[str], list[str] | int]:
+def _values(layout: FeedLayout, is_table: bool) -> tuple[str | list[str], list[str] | int]:
     """The `values` setting, and the model's sensors in a wide layout."""
     paths = layout.values
     if len(paths) == 1:
@@ -88,7 +88,7 @@ def _values(layout: Layout, is_table: bool) -> tuple[str | list[str], list[str] 
     return paths, paths
 
 
-def _settings(layout: Layout, values: str | list[str], stated: Table) -> Table:
+def _settings(layout: FeedLayout, values: str | list[str], stated: Table) -> Table:
     found: Table = {"stream": layout.stream, "sensor": layout.sensor, "time": layout.time, "values": values}
     constants = [path for path in as_list(stated.get("stream")) if path.startswith("=")]
     # On Kafka the key would name the stream, and a feed with one sensor a message is often keyed by sensor.
@@ -99,7 +99,7 @@ def _settings(layout: Layout, values: str | list[str], stated: Table) -> Table:
     return chosen | {key: value for key, value in stated.items() if key not in chosen}
 
 
-def _about_time(layout: Layout) -> str:
+def _about_time(layout: FeedLayout) -> str:
     if layout.interval:
         return f"A step is {layout.interval:g} seconds (--interval overrides this)."
     return "Each reading is one step" + (
@@ -107,7 +107,7 @@ def _about_time(layout: Layout) -> str:
     )
 
 
-def _start(source: Source, config: Config, width: int) -> Iterator[Decoded]:
+def _start(source: LineSource, config: Config, width: int) -> Iterator[Decoded]:
     """As much of the file as is worth fitting to."""
     room = min(MOST_ROWS, _MOST_VALUES // width)
     for readings, record_index, dead_letters, skipped in batches(source, config):

@@ -27,10 +27,10 @@ def render(reasons: list[str], settings: Mapping[str, Any], model: Mapping[str, 
     lines = [f"# {line}" for reason in reasons for line in textwrap.wrap(_printable(reason), 108)]
     if settings:
         lines += ["", "[input]", *(_setting(key, value) for key, value in settings.items())]
+    lines += ["", "[defaults]", "robust = true  # keep faulty values out of the estimates, and raise alarms"]
     lines += ["", f"[models.{MODEL_NAME}]"]
     for key, value in model.items():
         lines.append(_setting(key, value) + (f"  # {_COMMENTS[key]}" if key in _COMMENTS else ""))
-    lines.append("# To keep outliers and stuck sensors out of the estimate, turn the robust setting on.")
     return "\n".join(lines) + "\n"
 
 

@@ -14,7 +14,7 @@ from streamfilter.files.csv.cells import Problems, each, number_reader, time_rea
 from streamfilter.files.csv.column_roles import ColumnFinder, expected_names
 from streamfilter.files.csv.sniffer import SAMPLE_LINES, Kind, Table, column_kind
 from streamfilter.files.reader import is_table, line_decoder
-from streamfilter.files.source import Source
+from streamfilter.files.source import LineSource
 from streamfilter.settings import suggestion
 from streamfilter.wire.input.paths import conditions, matches
 from streamfilter.wire.input.scalars import Clock, Numbers, to_name
@@ -68,7 +68,7 @@ class Sample:
         return np.array(numbers, dtype=float)
 
 
-def take_sample(source: Source, config: Config) -> Sample:
+def take_sample(source: LineSource, config: Config) -> Sample:
     table = Table(source, config.input, expected_names(config)) if is_table(source) else None
     if table:
         names = table.names
@@ -97,7 +97,7 @@ def take_sample(source: Source, config: Config) -> Sample:
     return sample
 
 
-def _messages(source: Source, config: Config) -> Iterator[dict[Any, Any]]:
+def _messages(source: LineSource, config: Config) -> Iterator[dict[Any, Any]]:
     decoder = line_decoder(config)
     for line in chain.from_iterable(block.lines for block in source.blocks()):
         try:

@@ -30,7 +30,7 @@ def check(
     settings = load_config(config)
     if report:
         if find_spec("matplotlib") is None:
-            raise UsageError("--report needs matplotlib; install it with: pip install 'streamfilter[plot]'")
+            raise UsageError("--report needs matplotlib; install it with: pip install matplotlib")
         offline.require_writable(report, config, file)
     checks = [check.check(sample) for sample in offline.read_datasets(settings, file).values()]
     with offline.writing_to() as out:

@@ -20,7 +20,7 @@ def fit(
         typer.Option(metavar="SETTING=LAW", help="With --bayes: a prior, such as 'V=inverse_gamma(2, 0.5)'."),
     ] = None,
     draws: Annotated[
-        int, typer.Option(min=100, help="With --bayes: how many to keep, over 4 chains.")
+        int, typer.Option(min=100, max=1_000_000, help="With --bayes: how many to keep, over 4 chains.")
     ] = 4000,
     seed: Annotated[int, typer.Option(min=0, help="With --bayes: the same seed gives the same draws.")] = 0,
     posteriors: Annotated[

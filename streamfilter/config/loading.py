@@ -3,6 +3,7 @@
 import codecs
 import copy
 import os
+import re
 import tomllib
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -18,9 +19,12 @@ from streamfilter.config.monitor import HttpSettings, MetricsSettings
 from streamfilter.config.output import OutputSettings
 from streamfilter.errors import ConfigError
 from streamfilter.models import Model
+from streamfilter.models.model import KINDS
 from streamfilter.settings import Settings, field_types, parse, suggestion, table_type
 
 ENVIRONMENT_PREFIX = "STREAMFILTER_"
+_DEEPEST = 32
+_TOO_DEEP = f"lists and tables are nested more than {_DEEPEST} deep"
 
 
 class _Tables(Settings, frozen=True, kw_only=True):
@@ -30,6 +34,7 @@ class _Tables(Settings, frozen=True, kw_only=True):
     http: HttpSettings = HttpSettings()
     metrics: MetricsSettings = MetricsSettings()
     limits: Limits = Limits()
+    defaults: dict[str, Any] = {}  # noqa: RUF012 (msgspec copies it)
     models: dict[str, Any] = {}  # noqa: RUF012 (msgspec copies it)
 
 
@@ -51,6 +56,8 @@ def load_config(path: Path) -> Config:
         document = tomllib.loads(read_config_text(path))
     except tomllib.TOMLDecodeError as error:
         raise ConfigError(f"{path} is not valid TOML: {error}") from None
+    except RecursionError:
+        raise ConfigError(f"{path}: {_TOO_DEEP}") from None
     return parse_config(document, os.environ, folder=path.parent)
 
 
@@ -72,6 +79,7 @@ def parse_config(
     document: Mapping[str, Any], environment: Mapping[str, str] | None = None, folder: Path = Path()
 ) -> Config:
     """Check a config's tables. Files that they name are looked for in `folder`."""
+    _refuse_deep_nesting(document)
     document = copy.deepcopy(dict(document))
     for name, text in (environment or {}).items():
         if name.startswith(ENVIRONMENT_PREFIX) and "__" in name:
@@ -79,10 +87,47 @@ def parse_config(
     tables = msgspec.structs.asdict(parse(_Tables, document, ""))
     kafka = tables["kafka"]
     tables["kafka"] = msgspec.structs.replace(kafka, security=kafka.security.within(folder))
-    models = {name: Model(name, table, folder) for name, table in tables.pop("models").items()}
+    models = _models(tables.pop("models"), tables.pop("defaults"), folder)
     if not models:
         raise ConfigError("models: the config has no model; add a [models.<name>] table")
     return Config(models=models, **tables)
+
+
+def _refuse_deep_nesting(document: Mapping[str, Any]) -> None:
+    level: list[Any] = [document]
+    for _ in range(_DEEPEST):
+        children = (child for node in level for child in (node if isinstance(node, list) else node.values()))
+        level = [child for child in children if isinstance(child, list | dict)]
+    if level:
+        raise ConfigError(_TOO_DEEP)
+
+
+def _models(tables: dict[str, Any], defaults: dict[str, Any], folder: Path) -> dict[str, Model]:
+    """Build each model from its own settings, and the defaults that its kind has a setting for."""
+    known: dict[str, Mapping[str, Any]] = {}
+    for name, table in tables.items():
+        kind = str((defaults | table).get("kind")) if isinstance(table, dict) else None
+        known[name] = field_types(KINDS[kind]) if kind in KINDS else {}
+    of_some_kind = {key for kind in KINDS.values() for key in field_types(kind)} - {"kind"}
+    models = {}
+    for name, table in tables.items():
+        shared = {
+            key: value for key, value in defaults.items() if key in known[name] or key not in of_some_kind
+        }
+        try:
+            models[name] = Model(name, shared | table if isinstance(table, dict) else table, folder)
+        except ConfigError as error:
+            problem = str(error).removeprefix(f"models.{name}.")
+            if re.split(r"[:.\[]", problem)[0] in shared.keys() - set(
+                table if isinstance(table, dict) else shared
+            ):
+                raise ConfigError(f"defaults.{problem} (for models.{name})") from None
+            raise
+    if unused := [
+        key for key in defaults if models and all(key not in model.table for model in models.values())
+    ]:
+        raise ConfigError(f"defaults.{unused[0]}: no model here is of a kind that has this setting")
+    return models
 
 
 def _override(document: dict[str, Any], variable: str, text: str) -> None:
@@ -110,6 +155,6 @@ def _typed(text: str, annotation: Any) -> object:
     try:
         value = tomllib.loads(f"value = {text}")["value"]
         msgspec.convert(value, annotation)
-    except (tomllib.TOMLDecodeError, msgspec.ValidationError):
+    except (tomllib.TOMLDecodeError, msgspec.ValidationError, RecursionError):
         return text
     return text if isinstance(value, str) else value

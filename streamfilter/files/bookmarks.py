@@ -6,7 +6,7 @@ from itertools import chain, islice
 from pathlib import Path
 
 from streamfilter.errors import UsageError
-from streamfilter.files.source import Source
+from streamfilter.files.source import LineSource
 from streamfilter.files.sqlite_store import Bookmark, Store
 
 _OPENING_LINES = 100
@@ -15,7 +15,7 @@ _OPENING_LINES = 100
 class _Fingerprint:
     """A digest of a file's lines, from the first up to a line that moves forward."""
 
-    def __init__(self, source: Source) -> None:
+    def __init__(self, source: LineSource) -> None:
         self._name = os.fsencode(Path(source.name).name)
         self._lines = chain.from_iterable(block.lines for block in source.blocks())
         self._hash = hashlib.sha256()
@@ -38,7 +38,7 @@ class _Fingerprint:
 class Progress:
     """A file is the one seen before if it has the same name and begins with the lines that were applied."""
 
-    def __init__(self, source: Source, store: Store) -> None:
+    def __init__(self, source: LineSource, store: Store) -> None:
         self._store = store
         self._bookmark = _recognise(source, store)
         self._fingerprint = _Fingerprint(source)
@@ -52,7 +52,7 @@ class Progress:
         self._bookmark = bookmark
 
 
-def _recognise(source: Source, store: Store) -> Bookmark | None:
+def _recognise(source: LineSource, store: Store) -> Bookmark | None:
     fingerprint = _Fingerprint(source)
     same, edited = None, None
     for bookmark in store.bookmarks(fingerprint.up_to(0).file):

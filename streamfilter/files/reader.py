@@ -12,7 +12,7 @@ from streamfilter.config import Config
 from streamfilter.errors import ReadingError, UsageError
 from streamfilter.files.csv.reader import csv_batches
 from streamfilter.files.csv.sniffer import SAMPLE_LINES
-from streamfilter.files.source import Source
+from streamfilter.files.source import LineSource
 from streamfilter.wire.input.decoder import Decoder
 from streamfilter.wire.input.formats.influx import parse_influx
 from streamfilter.wire.reading import Decoded, Message
@@ -28,15 +28,15 @@ def read_batches(path: Path, config: Config) -> Iterator[Decoded]:
         yield from batches(source, config)
 
 
-def open_source(path: Path, config: Config) -> Source:
-    return Source(path, config.input.encoding, config.limits.record_bytes)
+def open_source(path: Path, config: Config) -> LineSource:
+    return LineSource(path, config.input.encoding, config.limits.record_bytes)
 
 
-def batches(source: Source, config: Config, after_line: int = 0) -> Iterator[Decoded]:
+def batches(source: LineSource, config: Config, after_line: int = 0) -> Iterator[Decoded]:
     return (csv_batches if is_table(source) else _message_batches)(source, config, after_line)
 
 
-def is_table(source: Source) -> bool:
+def is_table(source: LineSource) -> bool:
     """Whether it is CSV, rather than one message a line. Of a pipe, this reads up to the first data."""
     lines: list[bytes] = []
     for block in source.blocks(consume=False):
@@ -68,7 +68,7 @@ def line_decoder(config: Config) -> Decoder:
     return Decoder(dataclasses.replace(config, input=settings), default_stream="default")
 
 
-def _message_batches(source: Source, config: Config, after_line: int) -> Iterator[Decoded]:
+def _message_batches(source: LineSource, config: Config, after_line: int) -> Iterator[Decoded]:
     decoder = line_decoder(config)
     for first, lines in source.blocks():
         start = max(after_line + 1 - first, 0)

@@ -36,7 +36,7 @@ class Block(NamedTuple):
     lines: list[bytes]
 
 
-class Source:
+class LineSource:
     """A line longer than `longest` is cut to one byte more than that, so that memory stays bounded."""
 
     def __init__(self, path: Path, encoding: str | None, longest: int) -> None:

@@ -23,6 +23,8 @@ class Columns(Sequence[Reading]):
     t: Floats
     received: Floats
     sensor: list[str] | None
+    fold: Floats | None = None
+    """None for all zeros."""
 
     def __len__(self) -> int:
         return len(self.stream)
@@ -36,8 +38,10 @@ class Columns(Sequence[Reading]):
     @cached_property
     def _readings(self) -> list[Reading]:
         y, t, received = (_with_none(part) for part in (self.y, self.t, self.received))
-        rows = zip(self.stream, y, t, parts(self, "sensor"), received, strict=True)
-        return [Reading(stream, y, t, sensor, received=at) for stream, y, t, sensor, at in rows]
+        rows = zip(self.stream, y, t, parts(self, "sensor"), received, folds(self).tolist(), strict=True)
+        return [
+            Reading(stream, y, t, sensor, received=at, fold=fold) for stream, y, t, sensor, at, fold in rows
+        ]
 
 
 def _with_none(numbers: Floats) -> list[Any]:
@@ -46,7 +50,7 @@ def _with_none(numbers: Floats) -> list[Any]:
 
 
 def parts(readings: Sequence[Reading], part: str) -> list[Any]:
-    """One part of every reading, other than y and the times."""
+    """Return one part of every reading, other than y and the times."""
     if isinstance(readings, Columns):
         return getattr(readings, part, None) or [None] * len(readings)
     return list(map(attrgetter(part), readings))
@@ -58,8 +62,15 @@ def times(readings: Sequence[Reading], part: str) -> Floats:
     return np.fromiter(map(attrgetter(part), readings), dtype=float, count=len(readings))
 
 
+def folds(readings: Sequence[Reading]) -> Floats:
+    """Return each reading's `fold`."""
+    if isinstance(readings, Columns):
+        return np.zeros(len(readings)) if readings.fold is None else readings.fold
+    return times(readings, "fold")
+
+
 def stacked_values(readings: Sequence[Reading]) -> Floats | None:
-    """As `Columns.y`, or None if the readings' values differ in form."""
+    """Stack the values as in `Columns.y`, or return None if the readings' values differ in form."""
     if isinstance(readings, Columns):
         return readings.y
     values: list[Any] = [reading.y for reading in readings]
@@ -72,13 +83,14 @@ def stacked_values(readings: Sequence[Reading]) -> Floats | None:
     return None
 
 
-def take(readings: Sequence[Reading], places: Ints) -> Sequence[Reading]:
-    """`places` ascend."""
-    if len(places) == len(readings):
+def take(readings: Sequence[Reading], reading_index: Ints) -> Sequence[Reading]:
+    """Select readings by index, in ascending order."""
+    if len(reading_index) == len(readings):
         return readings
-    chosen = places.tolist()
+    chosen = reading_index.tolist()
     if not isinstance(readings, Columns):
         return [readings[k] for k in chosen]
-    numbers = (readings.y[places], readings.t[places], readings.received[places])
+    numbers = (readings.y[reading_index], readings.t[reading_index], readings.received[reading_index])
     sensor = readings.sensor and [readings.sensor[k] for k in chosen]
-    return Columns([readings.stream[k] for k in chosen], *numbers, sensor)
+    fold = None if readings.fold is None else readings.fold[reading_index]
+    return Columns([readings.stream[k] for k in chosen], *numbers, sensor, fold)

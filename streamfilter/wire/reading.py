@@ -52,6 +52,8 @@ class Reading(msgspec.Struct, gc=False):
     """This step's own values for settings of the model."""
     received: float | None = None
     """The Kafka timestamp, in seconds. Never read from the message."""
+    fold: float = 0.0
+    """Where `t` is a local time that occurs twice, it is the first; these seconds later is the second."""
 
 
 class DeadLetter(NamedTuple):

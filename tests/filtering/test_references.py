@@ -1,11 +1,11 @@
 """Results from R's KFAS, Stata and Durbin and Koopman's book, as shipped in statsmodels."""
 
-import json
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.linalg import solve_discrete_lyapunov
 from statsmodels import datasets
 from statsmodels.tsa.statespace.tests import results
 from statsmodels.tsa.statespace.tests.results import results_sarimax
@@ -42,27 +42,28 @@ def test_kfas_with_partly_missing_readings():
         (np.linalg.det(smoothed.state.cov), "detV"),
     ):
         np.testing.assert_allclose(actual, kfas[columns], rtol=1e-7, atol=1e-7)
+    present = ~np.isnan(y)
+    expected = kfas[["F1", "F2", "F3"]].to_numpy()
+    np.testing.assert_allclose(filtered.forecast.var[present], expected[present], rtol=1e-7)
 
 
-@pytest.mark.parametrize("name", ["nile_local_level", "wpi_arma11_stata", "macro_partial_missing_kfas"])
-def test_every_filtering_result_in_the_reference_files(shared, name):
-    case = json.loads((shared / "reference" / f"{name}.json").read_text())
-    matrices = {key: case[key] for key in "FGVW"} | {"m0": case["prior_mean"], "C0": case["prior_cov"]}
-    filter_, y = (
-        Filter("dlm", covariance="full", prior_at="first_reading", **matrices),
-        np.array(case["y"], float),
+def test_statas_arma_likelihood_as_a_dlm_without_measurement_noise():
+    ar, ma, mean, variance = 0.8742288, -0.4120458, 0.7498197, 0.7250436**2
+    G, W = np.array([[ar, 1], [0, 0]]), variance * np.outer([1, ma], [1, ma])
+    prior = {"m0": [0, 0], "C0": solve_discrete_lyapunov(G, W), "prior_at": "first_reading"}
+    posterior = Filter("dlm", F=[[1, 0]], G=G, V=0, W=W, **prior).run(
+        np.diff(results_sarimax.wpi1_data) - mean
     )
-    smoothed, filtered, G = filter_.smooth(y), filter_.run(y), np.array(case["G"])
-    results = {
-        "loglik": np.nansum(filtered.loglik),
-        "forecast_mean": filtered.forecast.mean,
-        "forecast_error": filtered.innovation,
-        "forecast_variance": np.where(np.isnan(y), np.nan, filtered.forecast.var),
-        "next_state_mean": filtered.state.mean @ G.T,
-        "next_state_cov_det": np.linalg.det(G @ filtered.state.cov @ G.T + case["W"]),
-        "smoothed_mean": smoothed.state.mean,
-        "smoothed_cov_det": np.linalg.det(smoothed.state.cov),
-    }
-    for key in ["loglik", *results.keys() & case["expected"].keys()]:
-        tolerance = {"rtol": 0} | case["tolerance"][key]
-        np.testing.assert_allclose(results[key], np.array(case["expected"][key], float), **tolerance)
+    assert posterior.loglik.sum() == pytest.approx(-135.35131, abs=1e-4)
+
+
+@pytest.mark.parametrize("variant", ["", "_missing"])
+def test_kfas_with_an_exact_diffuse_start(variant):
+    kfas = pd.read_csv(
+        Path(results.__file__).parent / f"results_exact_initial_local_linear_trend{variant}_R.csv"
+    )
+    y = [10.2394, np.nan if variant else 4.2039, 6.123123, *[1] * 7]
+    filter_ = Filter("dlm", F=[[1, 0]], G=[[1, 1], [0, 1]], V=1.993, W=[8.253, 2.334])
+    smoothed, filtered = filter_.smooth(y), filter_.run(y)
+    np.testing.assert_allclose(smoothed.state.mean, kfas[["alphahat_1", "alphahat_2"]][:10], atol=1e-8)
+    np.testing.assert_allclose(filtered.state.mean[2:], kfas[["att_1", "att_2"]][2:10], atol=1e-8)

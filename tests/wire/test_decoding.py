@@ -213,3 +213,12 @@ def test_other_events_are_passed_over():
 def test_mistaken_settings(settings, words):
     with pytest.raises(ConfigError, match=words):
         config_of(**settings)
+
+
+@pytest.mark.parametrize("count", [1, 30])
+@pytest.mark.parametrize("settings", [{}, {"where": {"stream": "*"}}])
+def test_a_repeated_local_time_has_both_occurrences(count, settings):
+    times = ["2026-10-25T01:59:00", "2026-10-25T02:30:00", "2026-10-25T02:30:00+01:00", "2026-03-29T02:30:00"]
+    messages = [{"stream": "a", "t": t, "y": 1.0} for t in times] * count
+    found = read(*messages, parts=("t", "fold"), time_zone="Europe/Berlin", **settings)
+    assert found == [(1792886340, 0), (1792888200, 3600), (1792891800, 0), (1774747800, 0)] * count

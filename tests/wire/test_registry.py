@@ -3,6 +3,7 @@
 import asyncio
 import io
 import json
+import sys
 from base64 import b64encode
 from datetime import UTC, datetime
 from decimal import Decimal
@@ -12,7 +13,7 @@ import pytest
 from aiohttp import web
 from aiohttp.test_utils import TestServer
 
-from streamfilter.errors import StreamfilterError
+from streamfilter.errors import StreamfilterError, UsageError
 from streamfilter.wire.input.decoder import Decoder
 from streamfilter.wire.reading import Message
 from tests.wire.feeds import config_of
@@ -110,3 +111,13 @@ def test_an_outage_is_an_error_to_retry_and_keeps_the_password_out(status):
 def test_framed_json_needs_no_registry():
     record = framed(2, b'{"stream": "a", "y": 1}')
     assert Decoder(config_of()).decode([record]).readings[0].y == 1
+
+
+def test_a_missing_fastavro_is_fatal_and_says_what_to_install(monkeypatch):
+    async def work(decoder, *_):
+        records = [framed(1, avro(1.5))]
+        monkeypatch.setitem(sys.modules, "fastavro", None)
+        with pytest.raises(UsageError, match=r"pip install fastavro$"):
+            await decoder.prepare(records)
+
+    with_registry(work)

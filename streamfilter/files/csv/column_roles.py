@@ -47,7 +47,7 @@ def time_columns(names: Sequence[str], kinds: Sequence[Kind], free: Iterable[int
 
 
 @dataclass
-class Columns:
+class ColumnRoles:
     """For each part of a reading that the file has, its columns. A constant stands in as text."""
 
     parts: dict[str, list[int]] = field(default_factory=dict)
@@ -63,9 +63,9 @@ class ColumnFinder:
         self._settings = config.input
         self._models = list(config.models.values())
         self._free = list(range(len(table.names)))
-        self._found = Columns()
+        self._found = ColumnRoles()
 
-    def columns(self) -> Columns:
+    def columns(self) -> ColumnRoles:
         self._take_stated()
         self._take_named("x", [model.regressors for model in self._models])
         if "sensor" not in self._found.labels:

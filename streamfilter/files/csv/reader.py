@@ -10,8 +10,9 @@ from streamfilter.files.csv.cells import Problems, label, label_reader, number_r
 from streamfilter.files.csv.column_roles import ColumnFinder, expected_names
 from streamfilter.files.csv.rows import Rows
 from streamfilter.files.csv.sniffer import Table
-from streamfilter.files.source import Source
+from streamfilter.files.source import LineSource
 from streamfilter.wire.input.paths import conditions, matches
+from streamfilter.wire.input.scalars import RepeatedTime, set_time
 from streamfilter.wire.input.sensor_names import Naming
 from streamfilter.wire.reading import DeadLetter, Decoded, Reading
 
@@ -22,7 +23,7 @@ _Cells = list[tuple[str, ...]]
 _Part = Callable[[_Cells, Problems], Any]
 
 
-def csv_batches(source: Source, config: Config, after_line: int) -> Iterator[Decoded]:
+def csv_batches(source: LineSource, config: Config, after_line: int) -> Iterator[Decoded]:
     table = Table(source, config.input, expected_names(config))
     reader = _RowReader(table, config)
     for rows in table.rows():
@@ -100,7 +101,11 @@ class _RowReader:
         if not self._first_is_used and not _TOTALS.isdisjoint(cells[0]):
             total = ReadingError("malformed", "a row of totals is not a reading")
             problems.update({index: total for index, cell in enumerate(cells[0]) if cell in _TOTALS})
-        return list(map(Reading, streams, *(parts.get(part) or repeat(None) for part in order)))
+        readings = list(map(Reading, streams, *(parts.get(part) or repeat(None) for part in order)))
+        if RepeatedTime in set(map(type, parts.get("time", ()))):
+            for reading in readings:
+                set_time(reading, reading.t)
+        return readings
 
     def _labels(self, what: str, found: list[int | str]) -> _Part:
         readers = {i: label_reader(self._table.names[i], what) for i in found if isinstance(i, int)}

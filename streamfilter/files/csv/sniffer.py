@@ -11,7 +11,7 @@ from streamfilter.errors import UsageError
 from streamfilter.files.csv.dates import is_date
 from streamfilter.files.csv.numbers import decimal_mark, is_number
 from streamfilter.files.csv.rows import Rows, is_undecoded, split_rows, text_of, tidy
-from streamfilter.files.source import Block, Source
+from streamfilter.files.source import Block, LineSource
 from streamfilter.files.stderr import note
 from streamfilter.wire.input.scalars import MISSING_WORDS, Numbers
 
@@ -54,7 +54,7 @@ class _Shape(NamedTuple):
 class Table:
     """`known` holds names that a header is likely to have."""
 
-    def __init__(self, source: Source, settings: InputSettings, known: Collection[str]) -> None:
+    def __init__(self, source: LineSource, settings: InputSettings, known: Collection[str]) -> None:
         self.source = source
         self._missing = Numbers(settings.missing).words
         self._lines, shape = _find_shape(source, settings.separator, {folded(name) for name in known})
@@ -116,7 +116,7 @@ def _from_line(blocks: Iterator[Block], first: int) -> Iterator[Block]:
             yield Block(max(first, block.first), lines)
 
 
-def _find_shape(source: Source, separator: str | None, known: set[str]) -> tuple[list[bytes], _Shape]:
+def _find_shape(source: LineSource, separator: str | None, known: set[str]) -> tuple[list[bytes], _Shape]:
     """Of a pipe, read no further than the first row of data."""
     lines: list[bytes] = []
     shape = None

@@ -18,7 +18,7 @@ from streamfilter.wire.input.formats.influx import parse_influx
 from streamfilter.wire.input.formats.json_msgpack import parse_json, parse_msgpack
 from streamfilter.wire.input.formats.schema_registry import Registry
 from streamfilter.wire.input.paths import ABSENT
-from streamfilter.wire.input.scalars import shown
+from streamfilter.wire.input.scalars import set_time, shown
 from streamfilter.wire.packed import pack
 from streamfilter.wire.reading import DeadLetter, Decoded, Reading, Record
 
@@ -44,7 +44,10 @@ class Decoder:
         self._registry = Registry(address, config.limits.nesting) if address else None
 
     async def prepare(self, records: Sequence[Record]) -> None:
-        """Fetch the schemas that `decode` will need. A `StreamfilterError` means: try again later."""
+        """Fetch the schemas that `decode` will need.
+
+        A `UsageError` is fatal. Any other `StreamfilterError` means: try again later.
+        """
         if self._registry:
             await self._registry.fetch(record.value for record in records)
 
@@ -85,19 +88,20 @@ class Decoder:
         received = np.where(stamps >= 0, stamps / 1e3, np.nan)
         try:
             stream = stream or [self._mapper.stream(None, record) for record in records]
-            t = received if t is None else self._seconds(t)
+            t, fold = (received, None) if t is None else self._seconds(t)
         except ReadingError:
             return None
         y = y if type(first.y) is list else y[:, 0]
-        return Columns(stream, np.ascontiguousarray(y), np.where(np.isnan(t), received, t), received, sensor)
+        return Columns(
+            stream, np.ascontiguousarray(y), np.where(np.isnan(t), received, t), received, sensor, fold
+        )
 
-    def _seconds(self, times: Floats | list[str]) -> Floats:
+    def _seconds(self, times: Floats | list[str]) -> tuple[Floats, Floats | None]:
         clock = self._mapper.clock
-        if isinstance(times, list):
-            return np.fromiter(map(clock.seconds, times), dtype=float)
-        if (abs(times) < clock.plain_below).all():
-            return times[:, 0]
-        return np.fromiter(map(clock.seconds, times[:, 0].tolist()), dtype=float)
+        if not isinstance(times, list) and (abs(times) < clock.plain_below).all():
+            return times[:, 0], None
+        seconds = list(map(clock.seconds, times if isinstance(times, list) else times[:, 0].tolist()))
+        return np.array(seconds, dtype=float), np.array([getattr(t, "fold", 0.0) for t in seconds])
 
     def _decode_typed(self, records: Sequence[Record]) -> list[Any]:
         """For each record its reading, or None to leave it to `_decode_any`."""
@@ -124,8 +128,7 @@ class Decoder:
                     reading.received = stamp / 1e3
                 t = reading.t
                 if type(t) is not float or not -plain_below < t < plain_below:
-                    t = None if t is None else self._mapper.clock.seconds(t)
-                    reading.t = reading.received if t is None else t
+                    set_time(reading, None if t is None else self._mapper.clock.seconds(t))
             except (ValueError, RecursionError, MemoryError):
                 reading = None
             readings.append(reading)

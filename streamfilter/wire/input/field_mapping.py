@@ -8,7 +8,7 @@ from streamfilter.config.input import as_list
 from streamfilter.errors import ReadingError
 from streamfilter.models import Model
 from streamfilter.wire.input.paths import ABSENT, Document, conditions, getter, matches
-from streamfilter.wire.input.scalars import Clock, Numbers, shown, to_name
+from streamfilter.wire.input.scalars import Clock, Numbers, set_time, shown, to_name
 from streamfilter.wire.input.sensor_names import Naming
 from streamfilter.wire.reading import Reading, Record
 
@@ -76,8 +76,8 @@ class Mapper:
         y = self._y(document, record, stream)
         if y is ABSENT:
             raise ReadingError("no_value", f"the message has no field {' or '.join(as_list(self._values))}")
-        t = self._seconds(document, record)
-        reading = Reading(stream, y, received if t is None else t, received=received)
+        reading = Reading(stream, y, received=received)
+        set_time(reading, self._seconds(document, record))
         if self._sensor:
             reading.sensor = _joined(self._sensor, document, record, "sensor")
         for part, read in self._extras:

@@ -84,7 +84,7 @@ def _reading_type(fields: dict[str, str], strict: bool) -> Any:
     types = {part: kind for part, kind in _TYPES.items() if part in fields}
     if "sensor" in fields:
         types["y"] = float | None
-    defaults = {"stream": "", "y": ABSENT}
+    defaults = {"stream": "", "y": ABSENT, "fold": 0.0}
     # A part that is not read here gets the type None, which lets nothing through.
     declared = [(part, types.get(part), defaults.get(part)) for part in Reading.__struct_fields__]
     names = {part: fields.get(part, f".{part}") for part in Reading.__struct_fields__}

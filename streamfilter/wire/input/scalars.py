@@ -8,6 +8,7 @@ from typing import Any
 
 from streamfilter.config.input import InputSettings
 from streamfilter.errors import ReadingError
+from streamfilter.wire.reading import Reading
 
 MISSING_WORDS = frozenset({"", "nan", "na", "n/a", "#n/a", "null", "none"})
 
@@ -92,6 +93,20 @@ def _key(key: object, field: str) -> str:
     return name or ""
 
 
+class RepeatedTime(float):
+    """The first occurrence of a local time that a clock change repeats `fold` seconds later."""
+
+    fold: float
+
+
+def set_time(reading: Reading, t: float | None) -> None:
+    """Give a reading its time, which is the Kafka timestamp if it has none of its own."""
+    if isinstance(t, RepeatedTime):
+        reading.t, reading.fold = float(t), t.fold
+    else:
+        reading.t = reading.received if t is None else t
+
+
 class Clock:
     """Turns a feed's times into seconds since the epoch."""
 
@@ -138,7 +153,12 @@ class Clock:
             return moment.timestamp()
         if self.zone is UTC:
             return (moment - _EPOCH).total_seconds()
-        return moment.replace(tzinfo=self.zone).timestamp()
+        first, second = (moment.replace(tzinfo=self.zone, fold=fold).timestamp() for fold in (0, 1))
+        if second <= first:
+            return first
+        repeated = RepeatedTime(first)
+        repeated.fold = second - first
+        return repeated
 
     def of_parts(self, parts: list[Any]) -> float | None:
         """A time spread over fields: a date and a time of day, or year, month, day, hour, minute, second."""
@@ -151,8 +171,8 @@ class Clock:
         try:
             if not (0 <= hour <= 24 and 0 <= minute < 60 and 0 <= second < 61):
                 raise ValueError
-            start = datetime(int(year), int(month), int(day), min(int(hour), 23), int(minute))
-            return self.of_datetime(start) + (hour - start.hour) * 3600 + minute % 1 * 60 + second
+            start = datetime(int(year), int(month), int(day))
+            return self.of_datetime(start + timedelta(hours=hour, minutes=minute, seconds=second))
         except (ValueError, OverflowError):
             raise ReadingError("invalid_time", f"{shown(parts)} is not a date and time") from None
 

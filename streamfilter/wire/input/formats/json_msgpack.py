@@ -4,12 +4,13 @@ import codecs
 import json
 from typing import Any
 
+import msgpack
 import msgspec
 
 from streamfilter.errors import ReadingError
 
+_AS_DATETIME = 3
 _decode_json = msgspec.json.Decoder().decode
-_decode_msgpack = msgspec.msgpack.Decoder().decode
 
 
 def parse_json(value: bytes, nesting: int) -> Any:
@@ -31,11 +32,13 @@ def parse_json(value: bytes, nesting: int) -> Any:
 
 def parse_msgpack(value: bytes, nesting: int) -> Any:
     try:
-        parsed = _decode_msgpack(value)
-    except RecursionError:
+        parsed = msgpack.unpackb(value, strict_map_key=False, timestamp=_AS_DATETIME)
+    except msgpack.StackError:
         raise _too_deep(nesting) from None
     except (ValueError, TypeError, OverflowError, MemoryError) as error:
-        raise ReadingError("malformed", f"not valid MessagePack: {error}") from None
+        raise ReadingError(
+            "malformed", f"not valid MessagePack: {str(error) or type(error).__name__}"
+        ) from None
     check_nesting(parsed, nesting)
     return parsed
 

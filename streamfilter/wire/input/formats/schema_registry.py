@@ -9,7 +9,8 @@ from typing import Any
 from urllib.parse import quote, unquote, urlsplit
 from uuid import UUID
 
-from streamfilter.errors import ConfigError, ReadingError, StreamfilterError
+from streamfilter.errors import ReadingError, StreamfilterError
+from streamfilter.extras import require
 from streamfilter.wire.input.formats.json_msgpack import check_nesting, parse_json
 
 _FRAME_BYTES = 5
@@ -94,10 +95,7 @@ class Registry:
         return answer
 
     def _avro_parser(self, texts: list[str]) -> _Parser | str:
-        try:
-            import fastavro
-        except ImportError:
-            raise ConfigError("reading Avro needs an extra: pip install 'streamfilter[avro]'") from None
+        fastavro = require("fastavro", "fastavro", "reading Avro")
         named: dict[str, Any] = {}
         try:
             schema = [fastavro.parse_schema(json.loads(text), named) for text in texts][-1]
