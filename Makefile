@@ -2,7 +2,7 @@
 PYTHON ?= python3
 INSTALL = pip install --quiet --constraint constraints.txt --editable
 
-QUICK = tests/test_api.py tests/test_architecture.py tests/engine tests/filtering tests/models tests/state tests/wire
+QUICK = tests/test_api.py tests/test_pandas.py tests/test_architecture.py tests/engine tests/filtering tests/models tests/state tests/wire
 
 .PHONY: demo test quick kernels lint bench clean
 

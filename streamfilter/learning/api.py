@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from streamfilter.api import Filter, count_size
+from streamfilter.api import Filter
+from streamfilter.api.arrays import as_batch, first_refusal
 from streamfilter.engine import ModelStreams
-from streamfilter.engine.from_arrays import as_batch, first_refusal
 from streamfilter.engine.streams import failures
 from streamfilter.errors import UsageError
 from streamfilter.jit import Floats
@@ -38,6 +38,7 @@ def fit(
     estimate: Sequence[str] | None = None,
     stream: str | Sequence[str] = "default",
     t: ArrayLike | None = None,
+    sensor: str | Sequence[str] | None = None,
     x: ArrayLike | None = None,
     variance: ArrayLike | None = None,
     exposure: ArrayLike | None = None,
@@ -49,8 +50,9 @@ def fit(
     """
     model = filter._streams.model
     streams = ModelStreams(model if estimate is None else model.replace(estimate=estimate))
-    batch = as_batch(streams, y, stream, t, x, variance, count_size(model, exposure, trials))
-    dataset = Dataset(streams.model, batch, list(streams.slots), np.arange(len(batch.slots)))
+    batch = as_batch(streams, y, stream, t, sensor, x, variance, exposure, trials)
+    admitted = streams.sensor_names and [streams.sensor_names[slot] for slot in batch.slots.tolist()]
+    dataset = Dataset(streams.model, batch, list(streams.slots), np.arange(len(batch.slots)), admitted)
     try:
         found = maximum_likelihood(dataset)
     except UsageError:

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from streamfilter import Filter
+from streamfilter.api.arrays import as_batch
 from streamfilter.engine import ModelStreams
-from streamfilter.engine.from_arrays import as_batch
 from streamfilter.learning import Dataset, maximum_likelihood
 from streamfilter.models import Model
 from tests.learning.series import group

@@ -1,18 +1,22 @@
-"""The filter in Python, without Kafka or files."""
+"""`Filter`: any number of streams under one model."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from os import PathLike
 from pathlib import Path
-from typing import Any, Literal, Self, TypeVar
+from typing import Any, Literal, Self
 
+import cloudpickle
 import msgspec
 import numpy as np
 from numpy.typing import ArrayLike
 
+from streamfilter.api.arrays import as_batch, check_family, first_refusal, regressor_rows
+from streamfilter.api.labels import one_row
+from streamfilter.api.results import Estimates, Posterior, as_objects
+from streamfilter.api.values import is_pandas, names, plain, seconds
 from streamfilter.config import load_config
 from streamfilter.engine import ModelCounters, ModelStreams
-from streamfilter.engine.from_arrays import as_batch, first_refusal, regressor_rows
 from streamfilter.engine.from_readings import ErrorsByIndex
 from streamfilter.engine.streams import failures
 from streamfilter.errors import ConfigError, ReadingError, UsageError
@@ -22,44 +26,9 @@ from streamfilter.filtering.row import STEP
 from streamfilter.filtering.smoother import smooth
 from streamfilter.jit import Floats, Ints
 from streamfilter.models import Model
-from streamfilter.models.model import as_lists
 from streamfilter.settings import suggestion
 from streamfilter.wire.output.encoder import estimates, flagged, posterior_fields
 from streamfilter.wire.reading import Reading
-
-T = TypeVar("T")
-
-
-@dataclass(frozen=True)
-class Moments:
-    mean: Floats
-    var: Floats
-    cov: Floats | None = None
-    """With `covariance="full"`."""
-
-
-@dataclass(frozen=True, kw_only=True)
-class Estimates:
-    """Fields are as in the posterior record, with NaN for what is undefined."""
-
-    state: Moments
-    signal: Moments
-    forecast: Moments
-    levels: Sequence[Moments] = ()
-    offset: Moments | None = None
-    rate: dict[str, Floats] | None = None
-
-
-@dataclass(frozen=True, kw_only=True)
-class Posterior(Estimates):
-    """Of one reading, or of many with a leading axis on every field."""
-
-    step: Ints
-    innovation: Floats
-    nis: Floats
-    loglik: Floats
-    scale: dict[str, Floats] | None = None
-    flags: Sequence[Any] = ()
 
 
 class Filter:
@@ -89,7 +58,7 @@ class Filter:
 
     def sensors(self, stream: str = "default") -> tuple[str, ...]:
         """Return the names of a stream's sensors, in the order of its values."""
-        slot = self._streams.slots.get(stream)
+        slot = self._streams.slots.get(str(stream))
         return self._streams.model.sensors if slot is None else self._streams.sensors(slot)
 
     def update(
@@ -97,7 +66,7 @@ class Filter:
         y: ArrayLike | Sequence[float | None] | Mapping[str, float | None] | None,
         *,
         stream: str = "default",
-        t: float | None = None,
+        t: object = None,
         sensor: str | None = None,
         x: object = None,
         variance: object = None,
@@ -106,10 +75,19 @@ class Filter:
         matrices: Mapping[str, object] | None = None,
     ) -> Posterior:
         """Take in one reading. The arguments are the fields of a reading's record."""
-        count_size(self._streams.model, exposure, trials)
-        given = {"y": y, "t": t, "sensor": sensor, "x": x, "variance": variance, "exposure": exposure}
+        model, stream = self._streams.model, names("stream", stream)[0]
+        check_family(model, exposure, trials)
+        if t is None and is_pandas(label := getattr(y, "name", None), "Timestamp", "Timedelta", "Period"):
+            t = label
+        by_sensor = {"y": y, "variance": variance, "exposure": exposure, "trials": trials}
+        given = {name: one_row(name, part, model.sensors) for name, part in by_sensor.items()} | {
+            "t": None if t is None else seconds(t).squeeze(),
+            "sensor": None if sensor is None else names("sensor", sensor)[0],
+            "x": one_row("x", x, model.regressors),
+            "matrices": matrices,
+        }
         try:
-            reading = msgspec.convert(as_lists(given | {"trials": trials, "matrices": matrices}), Reading)
+            reading = msgspec.convert(plain(given), Reading)
         except msgspec.ValidationError as error:
             raise ReadingError("invalid_value", str(error)) from None
         refused: ErrorsByIndex = {}
@@ -117,7 +95,7 @@ class Filter:
         for accepted in self._streams.advance(
             [reading], slots, refused, ModelCounters(), cov=self._cov, states=False
         ):
-            return self._posterior(accepted.out, slots, 0)
+            return _posterior(self._streams, accepted.out, slots, 0)
         raise refused[0]
 
     def run(
@@ -126,22 +104,26 @@ class Filter:
         *,
         stream: str | Sequence[str] = "default",
         t: ArrayLike | None = None,
+        sensor: str | Sequence[str] | None = None,
         x: ArrayLike | None = None,
         variance: ArrayLike | None = None,
         exposure: ArrayLike | None = None,
         trials: ArrayLike | None = None,
     ) -> Posterior:
-        """Take in many readings, a row of `y` each, for one stream or for the stream named for each row."""
+        """Take in many readings, a row of `y` each, for one stream or for the stream named for each row.
+
+        A DataFrame is read by its labels, and the other arguments may name its columns. With `sensor`,
+        each row is one value from that sensor.
+        """
         streams = self._streams
-        batch = as_batch(streams, y, stream, t, x, variance, count_size(streams.model, exposure, trials))
-        touched = np.unique(batch.slots)
-        before = streams.bank.rows[touched]
-        refused: ErrorsByIndex = {}
-        accepted = streams.run(batch, batch.t, refused, ModelCounters(), {}, cov=self._cov, states=False)
-        if refused:
-            streams.bank.rows[touched] = before
-            raise first_refusal(refused)
-        return self._posterior(accepted.out, batch.slots, slice(None))
+        with _undone_on_error(streams) as touched:
+            batch = as_batch(streams, y, stream, t, sensor, x, variance, exposure, trials)
+            touched(np.unique(batch.slots))
+            refused: ErrorsByIndex = {}
+            accepted = streams.run(batch, batch.t, refused, ModelCounters(), {}, cov=self._cov, states=False)
+            if refused:
+                raise first_refusal(refused)
+        return _posterior(self._streams, accepted.out, batch.slots, slice(None))
 
     def smooth(
         self,
@@ -149,6 +131,7 @@ class Filter:
         *,
         stream: str | Sequence[str] = "default",
         t: ArrayLike | None = None,
+        sensor: str | Sequence[str] | None = None,
         x: ArrayLike | None = None,
         variance: ArrayLike | None = None,
         exposure: ArrayLike | None = None,
@@ -156,23 +139,23 @@ class Filter:
     ) -> Posterior:
         """Estimate each step from all of `y`. Takes what `run` takes, starts afresh and keeps nothing."""
         streams = ModelStreams(self._streams.model)
-        batch = as_batch(streams, y, stream, t, x, variance, count_size(streams.model, exposure, trials))
+        batch = as_batch(streams, y, stream, t, sensor, x, variance, exposure, trials)
         out = smooth(streams.bank, batch, cov=self._cov)
         if out.status.any():
             raise first_refusal(failures(out))
-        return self._posterior(out, batch.slots, slice(None))
+        return _posterior(streams, out, batch.slots, slice(None))
 
     def forecast(self, steps: int, *, stream: str = "default", x: ArrayLike | None = None) -> Estimates:
         """Forecast 1 to `steps` ahead, along the leading axis. `x` has a row of regressors for each."""
         bank = self._streams.bank
         if steps < 1:
             raise UsageError(f"steps: expected at least 1, got {steps}")
-        slot = self._streams.slots.get(stream)
+        slot = self._streams.slots.get(str(stream))
         row = bank.blank if slot is None else bank.rows[slot]
         future = () if x is None else list(regressor_rows(self._streams.model, x, steps)[:, None])
         parts = forecast(bank, row[None], range(1, steps + 1), cov=self._cov, x=future)
         out = Posteriors._make(np.concatenate(arrays) for arrays in zip(*parts, strict=True))
-        return Estimates(**_objects(estimates(self._streams.model, out), slice(None)))
+        return Estimates(**as_objects(estimates(self._streams.model, out), slice(None)))
 
     def export_states(self) -> dict[str, bytes]:
         """Return each stream's state record, the same as the daemon stores."""
@@ -184,32 +167,40 @@ class Filter:
         for name, value in states.items():
             self._streams.load(name, value)
 
-    def _posterior(self, out: Posteriors, slots: Ints, rows: int | slice) -> Posterior:
-        streams = self._streams
-        sensors = (
-            streams.sensors(int(slots[0])) if streams.sensor_names is not None else streams.model.sensors
-        )
-        flags: list[Sequence[str]] = [()] * len(slots)
-        for k, names in flagged(out, [sensors] * len(slots)).items():
-            flags[k] = tuple(names)
-        fields = posterior_fields(streams.model, out, len(sensors)) | {"step": out.step.astype(np.int64)}
-        return Posterior(**_objects(fields, rows), flags=flags[rows])
+    def __getstate__(self) -> dict[str, Any]:
+        """Keep the settings and the state records. cloudpickle takes an `f` or `h` that is a lambda."""
+        model = self._streams.model
+        packed = cloudpickle.dumps(model.table), model.folder.resolve(), self.export_states()
+        return vars(self) | {"_streams": packed}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        table, folder, states = state["_streams"]
+        vars(self).update(state, _streams=ModelStreams(Model("", cloudpickle.loads(table), folder)))
+        self.import_states(states)
 
 
-def count_size(model: Model, exposure: T | None, trials: T | None) -> T | None:
-    """Return whichever of `exposure` and `trials` the model's family takes, and refuse the other."""
-    family = model.settings.family
-    wanted = {"poisson": "exposure", "binomial": "trials"}.get(family)
-    for name, given in (("exposure", exposure), ("trials", trials)):
-        if given is not None and name != wanted and wanted:
-            raise ReadingError("invalid_value", f"{name} is not for {family} counts; give {wanted}")
-    return {"exposure": exposure, "trials": trials}.get(wanted or "")
+@contextmanager
+def _undone_on_error(streams: ModelStreams) -> Iterator[Callable[[Ints], None]]:
+    """Put back, after an error, the streams' sensors and the rows whose slots were announced."""
+    sensor_names = None if streams.sensor_names is None else list(streams.sensor_names)
+    saved: list[tuple[Ints, Floats]] = []
+    try:
+        yield lambda slots: saved.append((slots, streams.bank.rows[slots]))
+    except ReadingError:
+        for slots, rows in saved:
+            streams.bank.rows[slots] = rows
+        if sensor_names is not None and streams.sensor_names is not None:
+            streams.sensor_names = sensor_names + [()] * (len(streams.sensor_names) - len(sensor_names))
+        raise
 
 
-def _objects(part: Any, rows: int | slice) -> Any:
-    if isinstance(part, list):
-        return [_objects(item, rows) for item in part]
-    if not isinstance(part, dict):
-        return part[rows]
-    fields = {name: _objects(value, rows) for name, value in part.items()}
-    return Moments(**fields) if "var" in fields else fields
+def _posterior(streams: ModelStreams, out: Posteriors, slots: Ints, rows: int | slice) -> Posterior:
+    sensors = [streams.model.sensors] * len(slots)
+    if streams.sensor_names is not None:
+        sensors = [streams.sensor_names[slot] for slot in slots.tolist()]
+    flags: list[Sequence[str]] = [()] * len(slots)
+    for k, raised in flagged(out, sensors).items():
+        flags[k] = tuple(raised)
+    members = len(streams.model.sensors) or max(map(len, sensors), default=0)
+    fields = posterior_fields(streams.model, out, members) | {"step": out.step.astype(np.int64)}
+    return Posterior(**as_objects(fields, rows), flags=flags[rows])
