@@ -1,10 +1,10 @@
 # From the repository's root:  docker build -f deploy/Dockerfile -t streamfilter:0.1.0 .
 FROM python:3.13-slim AS build
 WORKDIR /src
-COPY pyproject.toml README.md LICENSE ./
+COPY pyproject.toml constraints.txt README.md LICENSE ./
 COPY streamfilter streamfilter
 RUN python -m venv /opt/streamfilter \
- && /opt/streamfilter/bin/pip install --no-cache-dir ".[avro]" \
+ && /opt/streamfilter/bin/pip install --no-cache-dir --constraint constraints.txt ".[avro]" \
  && NUMBA_CACHE_DIR=/opt/streamfilter/kernels /opt/streamfilter/bin/python -I -c \
     "from streamfilter.kafka.daemon import load_kernels; from streamfilter.sandbox.simulator import demo_config; load_kernels(demo_config())" \
  && chmod -R a+rX /opt/streamfilter/kernels

@@ -3,7 +3,7 @@
 # Status page http://127.0.0.1:9464, Grafana http://127.0.0.1:3000, Prometheus http://127.0.0.1:9090
 name: streamfilter
 
-x-kafka-image: &kafka-image apache/kafka:4.1.0
+x-kafka-image: &kafka-image apache/kafka:4.4.0
 
 x-streamfilter: &streamfilter
   build:

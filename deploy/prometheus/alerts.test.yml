@@ -116,12 +116,16 @@ tests:
               summary: Readings arrive faster than they are filtered
               runbook: docs/runbook.md#streamfilterlaggrowing
 
-  - name: batches turn slow
+  - name: readings wait for a producer's 10 s flush, and later for minutes
     interval: 1m
     input_series:
-      - series: 'streamfilter_latency_seconds_bucket{job="streamfilter",instance="a",le="5.0"}'
-        values: 0+60x20 1200x30
       - series: 'streamfilter_latency_seconds_bucket{job="streamfilter",instance="a",le="10.0"}'
+        values: 0x51
+      - series: 'streamfilter_latency_seconds_bucket{job="streamfilter",instance="a",le="30.0"}'
+        values: 0+60x20 1200x30
+      - series: 'streamfilter_latency_seconds_bucket{job="streamfilter",instance="a",le="60.0"}'
+        values: 0+60x20 1200x30
+      - series: 'streamfilter_latency_seconds_bucket{job="streamfilter",instance="a",le="600.0"}'
         values: 0+60x51
       - series: 'streamfilter_latency_seconds_bucket{job="streamfilter",instance="a",le="+Inf"}'
         values: 0+60x51
@@ -132,7 +136,7 @@ tests:
         exp_alerts:
           - exp_labels: {severity: warning, job: streamfilter}
             exp_annotations:
-              summary: Posteriors are more than 5 s behind their readings
+              summary: Posteriors are more than a minute behind their readings
               runbook: docs/runbook.md#streamfilterslow
 
   - name: a worker restarts, and later the feed stops

@@ -69,13 +69,14 @@ groups:
           summary: "Readings arrive faster than they are filtered"
           runbook: docs/runbook.md#streamfilterlaggrowing
 
+      # Latency counts from a record's timestamp, so it includes the producer's buffering: 10 s in Telegraf.
       - alert: StreamfilterSlow
-        expr: histogram_quantile(0.99, sum by (job, le) (rate(streamfilter_latency_seconds_bucket[5m]))) > 5
+        expr: histogram_quantile(0.99, sum by (job, le) (rate(streamfilter_latency_seconds_bucket[5m]))) > 60
         for: 15m
         labels:
           severity: warning
         annotations:
-          summary: "Posteriors are more than 5 s behind their readings"
+          summary: "Posteriors are more than a minute behind their readings"
           runbook: docs/runbook.md#streamfilterslow
 
       - alert: StreamfilterNoReadings

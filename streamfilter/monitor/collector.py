@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterable, Iterator, Sequence
 from importlib import metadata
-from itertools import accumulate
+from itertools import accumulate, product
 
 from prometheus_client import ProcessCollector, generate_latest
 from prometheus_client.metrics_core import Metric as Family
@@ -12,7 +12,7 @@ from prometheus_client.utils import floatToGoString
 
 from streamfilter.engine import INNOVATION_BUCKETS, ModelCounters
 from streamfilter.monitor.health import Activity
-from streamfilter.monitor.metrics import Metric
+from streamfilter.monitor.metrics import READING_REASONS, RECORD_REASONS, Metric
 from streamfilter.monitor.worst_streams import SUSPICIONS, Survey
 
 try:
@@ -74,10 +74,11 @@ def _add_counters(samples: Scrape, activity: Activity) -> None:
         samples.add_histogram(
             Metric.INNOVATION, INNOVATION_BUCKETS, counts.innovation_counts, counts.innovation_sum, model
         )
-        for flag in sorted({"late", "shift", *SUSPICIONS.values(), *counts.flags}):
+        for flag in sorted({"late", "shift", "clock", *SUSPICIONS.values(), *counts.flags}):
             samples.add(Metric.FLAGS, counts.flags[flag], model, flag)
-    for (model, reason), count in sorted(counters.dead_letters.items()):
-        samples.add(Metric.DEAD_LETTERS, count, model, reason)
+    possible = [*product([""], RECORD_REASONS), *product(activity.config.models, READING_REASONS)]
+    for labels in sorted({*possible, *counters.dead_letters}):
+        samples.add(Metric.DEAD_LETTERS, counters.dead_letters[labels], *labels)
     samples.add(Metric.SKIPPED, counters.skipped)
 
 
@@ -114,6 +115,8 @@ def _add_worker(samples: Scrape, activity: Activity) -> None:
     samples.add(Metric.PARTITIONS, running, "running")
     samples.add(Metric.PARTITIONS, len(activity.partitions) - running, "restoring")
     samples.add(Metric.FAILURES, activity.failures)
+    for quota, seconds in activity.throttled_seconds.items():
+        samples.add(Metric.THROTTLED, seconds, quota)
     samples.add(Metric.HEALTHY, not activity.why_unhealthy())
     samples.add(Metric.READY, not activity.why_not_ready())
     samples.add(Metric.BUILD, 1, VERSION)

@@ -50,8 +50,9 @@ class Activity:
         self.partitions: dict[int, PartitionProgress] = {}
         self.counters = Counters()
         self.failures = 0
+        self.throttled_seconds = dict.fromkeys(("fetch", "produce", "request"), 0.0)
         self.commits = Durations(0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 30)
-        self.latencies = Durations(0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 60, 600, 3600)
+        self.latencies = Durations(0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 30, 60, 600, 3600)
         self.restores = Durations(0.1, 0.25, 0.5, 1, 2.5, 5, 10, 30, 60, 120, 300, 900)
         self._clock = clock
         self._patience = config.http.unhealthy_after
@@ -104,6 +105,10 @@ class Activity:
         self.failures += 1
         now = self._clock()
         self._recent_troubles().setdefault(partition, _Trouble(first=now)).last = now
+
+    def throttled(self, quota: str, seconds: float) -> None:
+        """Count the time for which a broker's quota held this worker back."""
+        self.throttled_seconds[quota] += seconds
 
     def engines(self) -> list[tuple[int, Engine]]:
         held = sorted(self.partitions.items())

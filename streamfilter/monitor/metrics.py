@@ -7,6 +7,18 @@ from prometheus_client.metrics_core import Metric as Family
 _STREAM = ("model", "stream")
 _SENSOR = (*_STREAM, "sensor")
 
+RECORD_REASONS = (
+    *("empty", "too_large", "too_deep", "malformed", "unknown_schema"),
+    *("no_stream", "no_sensor", "no_value", "invalid_value", "invalid_time", "infinite"),
+    *("unmatched_stream", "id_too_long", "too_many_streams", "posterior_too_large"),
+)
+"""Why a record may be dead-lettered with no model to its name. Each has a counter from the start."""
+READING_REASONS = (
+    *("wrong_length", "unknown_sensor", "too_many_sensors", "id_too_long", "invalid_value", "infinite"),
+    *("overflow", "too_late", "no_time", "function_failed"),
+)
+"""Why a model may refuse a reading."""
+
 
 class Metric(Enum):
     READINGS = "readings_total", "counter", ("model",), "Readings filtered and committed."
@@ -49,6 +61,7 @@ class Metric(Enum):
     RESTORE = "restore_duration_seconds", "histogram", (), "Time to restore a partition."
     PARTITIONS = "partitions", "gauge", ("state",), "Partitions held, restoring or running."
     FAILURES = "failures_total", "counter", (), "Failed transactions and sessions, each retried."
+    THROTTLED = "throttled_seconds_total", "counter", ("quota",), "Time held back by the brokers' quotas."
     HEALTHY = "healthy", "gauge", (), "1 while /healthz passes."
     READY = "ready", "gauge", (), "1 while /readyz passes."
     BUILD = "build_info", "gauge", ("version",), "Always 1."

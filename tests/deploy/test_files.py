@@ -19,6 +19,7 @@ from grafana_foundation_sdk.models import dashboard, prometheus
 
 from streamfilter.cli import app
 from streamfilter.config import parse_config
+from streamfilter.sandbox.broker_jars import KAFKA_VERSION
 from tests.monitor.rig import missing, tool
 
 ROOT = Path(__file__).parents[2]
@@ -69,6 +70,7 @@ def test_compose_follows_its_specification_and_its_parts_meet():
     for service in services.values():
         assert all((DEPLOY / mount.split(":")[0]).exists() for mount in service.get("volumes", []))
         assert all(port.startswith("127.0.0.1:") for port in service.get("ports", []))
+    assert services["kafka"]["image"] == f"apache/kafka:{KAFKA_VERSION}"
     daemon = services["streamfilter"]
     text = (DEPLOY / daemon["volumes"][0].split(":")[0]).read_text()
     kafka = parse_config(tomllib.loads(text), daemon["environment"]).kafka
@@ -89,6 +91,15 @@ def test_the_manifests_follow_kubernetes_schemas_and_hold_a_valid_config():
     for path in paths:
         kubernetes_validate.validate(load(path), kubernetes_validate.utils.latest_version(), strict=True)
     assert parse_config(tomllib.loads(load("kubernetes/configmap.yaml")["data"]["config.toml"])).models
+
+
+def test_the_pod_monitor_finds_the_pods_and_names_the_job_as_the_rules_expect():
+    spec = load("kubernetes/prometheus-operator/pod-monitor.yaml")["spec"]
+    pod = load("kubernetes/deployment.yaml")["spec"]["template"]
+    assert spec["selector"]["matchLabels"].items() <= pod["metadata"]["labels"].items()
+    assert spec["podMetricsEndpoints"][0]["port"] == pod["spec"]["containers"][0]["ports"][0]["name"]
+    job = pod["metadata"]["labels"][spec["jobLabel"]]
+    assert f'up{{job="{job}"}}' in (DEPLOY / "prometheus/alerts.yml").read_text()
 
 
 def test_systemd_accepts_the_unit(tmp_path):

@@ -45,12 +45,14 @@ def test_counters_start_at_zero_and_follow_the_posteriors():
         (letter,) = w.process([Reading("s", [1.0])]).dead_letters
         w.activity.lag(0, 7)
         w.activity.failed(0)
+        w.activity.throttled("fetch", 0.5)
         scrape = w.scrape()
     assert scrape.value("readings_total") == 150
     nis = scrape.value("nis_total") - before.value("nis_total")
     assert nis == pytest.approx(sum(posterior["nis"] for posterior in posteriors))
     assert scrape.value("nis_degrees_of_freedom_total") - before.value("nis_degrees_of_freedom_total") == 200
-    assert scrape.value("dead_letters_total", reason=letter.reason) == 1
+    assert [s.value("dead_letters_total", reason=letter.reason) for s in (before, scrape)] == [0, 1]
+    assert scrape.by("quota", "throttled_seconds_total") == {"fetch": 0.5, "produce": 0, "request": 0}
     assert scrape.value("lag_records", partition="0") == 7
     assert scrape.value("failures_total") == 1
     commits = scrape.by("le", "commit_duration_seconds_bucket")
