@@ -101,13 +101,15 @@ class Reader:
         """The first offset, and the one after the last, open transactions included."""
         return await self.offset_at(_EARLIEST), await self.offset_at(_LATEST)
 
-    async def offset_at(self, timestamp_ms: int) -> int:
+    async def stable_end(self) -> int:
+        """The offset at which the first open transaction begins, or else the end."""
+        return await self.offset_at(_LATEST, _READ_COMMITTED)
+
+    async def offset_at(self, timestamp_ms: int, isolation: int = _READ_UNCOMMITTED) -> int:
         """The first offset stamped at or after that time, or -1."""
 
         async def ask(leader: int) -> int:
-            request = OffsetRequest(
-                -1, _READ_UNCOMMITTED, [(self.topic.name, [(self.partition, timestamp_ms)])]
-            )
+            request = OffsetRequest(-1, isolation, [(self.topic.name, [(self.partition, timestamp_ms)])])
             _, error_code, _, offset = (await self.client.send(leader, request)).topics[0][1][0]
             check(error_code, self.topic.name)
             return int(offset)
