@@ -21,7 +21,7 @@ from streamfilter.admin.store import (
 )
 from streamfilter.config import Config
 from streamfilter.errors import StreamfilterError, UsageError
-from streamfilter.kafka.changelog import Position
+from streamfilter.kafka.changelog import Checkpoint
 from streamfilter.kafka.client.connection import (
     RETRIABLE,
     TryAgain,
@@ -151,7 +151,7 @@ class TopicKeeper:
                 if only is None:  # What the router has copied is from before the move.
                     ledger.filters[partition] = await self._find(copies, partition, "end")
 
-    async def _find(self, topic: Topic, partition: int, point: Point) -> Position:
+    async def _find(self, topic: Topic, partition: int, point: Point) -> Checkpoint:
         async with open_reader(self._settings, topic, partition) as reader:
             first, end = await reader.bounds()
             if isinstance(point, datetime):
@@ -166,7 +166,7 @@ class TopicKeeper:
             raise UsageError(
                 f"{topic.name!r} partition {partition} can go on from offsets {first} to {end}, not {offset}"
             )
-        return Position(topic=topic.name, topic_id=topic.id, offset=offset)
+        return Checkpoint(topic=topic.name, topic_id=topic.id, offset=offset)
 
     async def _group_offset(self, topic: Topic, partition: int) -> tuple[int, str]:
         async with open_client(self._settings, [topic.name]) as client:
@@ -226,7 +226,7 @@ class TopicKeeper:
         behind = "the export was made earlier: the imported states miss the readings in between"
         return [behind] if min(gaps, default=0) < 0 else []
 
-    async def _first_position(self, topic: Topic, partition: int, saved: int | None) -> Position:
+    async def _first_position(self, topic: Topic, partition: int, saved: int | None) -> Checkpoint:
         """For a partition that has none stored."""
         offset, note = await self._group_offset(topic, partition)
         if offset >= 0 and note == OFFSET_METADATA and offset != saved and self._resume is None:

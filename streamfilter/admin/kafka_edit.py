@@ -9,13 +9,13 @@ from msgspec.structs import replace
 from streamfilter.admin.store import Entry
 from streamfilter.config.kafka import KafkaSettings
 from streamfilter.errors import StreamfilterError
-from streamfilter.kafka.changelog import POSITION_KEY, Position, add_states, decode_position
+from streamfilter.kafka.changelog import CHECKPOINT_KEY, Checkpoint, add_states, decode_checkpoint
 from streamfilter.kafka.claims import Claims
 from streamfilter.kafka.client.fetcher import open_reader
 from streamfilter.kafka.client.groups import count_members
 from streamfilter.kafka.client.topics import Topic, Topics
 from streamfilter.kafka.client.transaction import Transaction, open_writer
-from streamfilter.kafka.repartition.session import ROUTER, home_partition, position_key
+from streamfilter.kafka.repartition.session import ROUTER, checkpoint_key, home_partition
 
 
 class StateEdit:
@@ -23,21 +23,21 @@ class StateEdit:
         self.settings = settings
         self.topics = topics
         self.entries: list[Entry] = []
-        self.filters: dict[int, Position] = {}
+        self.filters: dict[int, Checkpoint] = {}
         """Where each partition's filter goes on."""
         self.inputs = {} if settings.repartition else self.filters
         """Where each partition of the input goes on. With repartitioning, that is for the router."""
         self._model_of: dict[bytes, int] = {}
         self._router: dict[bytes, bytes] = {}
-        self._stored: dict[int, Position] = {}
+        self._stored: dict[int, Checkpoint] = {}
         self._changes: dict[int, dict[bytes, bytes | None]] = {}
 
     async def load(self) -> None:
         states = self.topics[self.settings.states]
         for partition in range(states.partitions):
             stored = await _latest(self.settings, states, partition)
-            if position := stored.pop(POSITION_KEY, None):
-                self._stored[partition] = decode_position(position)
+            if position := stored.pop(CHECKPOINT_KEY, None):
+                self._stored[partition] = decode_checkpoint(position)
             self.entries += [Entry(key, value, partition) for key, value in stored.items()]
         self.entries.sort()
         self.filters.update(self._stored)
@@ -48,8 +48,8 @@ class StateEdit:
         if topic := self.topics.get(self.settings.router_states):
             self._router = await _latest(self.settings, topic, 0)
         for key, value in self._router.items():
-            if key.startswith(POSITION_KEY):
-                self.inputs[int(key.rpartition(b":")[2])] = decode_position(value)
+            if key.startswith(CHECKPOINT_KEY):
+                self.inputs[int(key.rpartition(b":")[2])] = decode_checkpoint(value)
             else:
                 self._model_of[key] = int(value)
         # Until the router has taken over, positions in the input are with the states, as without it.
@@ -95,7 +95,7 @@ class StateEdit:
                 transaction.add(states, partition, list(changes), list(changes.values()))
         if self.settings.repartition and self.inputs:
             router = {key: b"%d" % home for key, home in self._model_of.items() if key not in self._router}
-            router |= {position_key(n): msgspec.json.encode(at) for n, at in self.inputs.items()}
+            router |= {checkpoint_key(n): msgspec.json.encode(at) for n, at in self.inputs.items()}
             transaction.add(self.topics[self.settings.router_states], 0, list(router), list(router.values()))
         for partition, position in [*self.filters.items(), *self.inputs.items()]:
             if (topic := self.topics.get(position.topic)) and topic.id == position.topic_id:
@@ -106,12 +106,12 @@ class StateEdit:
 async def _latest(settings: KafkaSettings, topic: Topic, partition: int) -> dict[bytes, bytes]:
     """Each key's last value, as of the end of a transaction: a live worker ends each with a position."""
     stored: dict[bytes, bytes | None] = {}
-    last = POSITION_KEY
+    last = CHECKPOINT_KEY
     async with open_reader(settings, topic, partition) as reader:
         async for records in reader.to_end():
             stored.update((record.key or b"", record.value) for record in records)
             last = records[-1].key or b"" if records else last
-        while reader.behind and not last.startswith(POSITION_KEY):
+        while reader.behind and not last.startswith(CHECKPOINT_KEY):
             for record in await reader.peek(1):
                 last = record.key or b""
                 stored[last] = record.value

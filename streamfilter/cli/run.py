@@ -1,7 +1,5 @@
 """`streamfilter run`."""
 
-import os
-import signal
 from enum import StrEnum
 from typing import Annotated
 
@@ -9,6 +7,8 @@ import typer
 
 from streamfilter.cli.options import ConfigPath
 from streamfilter.errors import UsageError
+from streamfilter.supervisor.signals import exit_on_signals
+from streamfilter.supervisor.worker_args import WorkerArgs
 
 
 class LogFormat(StrEnum):
@@ -40,11 +40,5 @@ def run(
     elif not config_path.is_file():
         raise UsageError("with --workers the config must be a regular file, not a pipe")
     else:
-        orders = {"config": read_config_text(config_path), "folder": str(config_path.parent)}
-        supervise(config, workers, orders | {"log_format": log_format.value})
-
-
-def exit_on_signals() -> None:
-    """Until the event loop takes over: importing and compiling are slow, and may swallow an exception."""
-    for number in (signal.SIGTERM, signal.SIGINT):
-        signal.signal(number, lambda *_: os._exit(0))
+        args = WorkerArgs(read_config_text(config_path), str(config_path.parent), log_format.value)
+        supervise(config, workers, args)

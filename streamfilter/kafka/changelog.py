@@ -12,13 +12,13 @@ from streamfilter.kafka.client.topics import Topic
 from streamfilter.kafka.client.transaction import OFFSET_METADATA, Transaction
 
 FORMAT = 1
-POSITION_KEY = b"\xffposition"
+CHECKPOINT_KEY = b"\xffposition"
 """No stream's key is like this one, which is not UTF-8."""
 
 Pairs = Sequence[tuple[bytes, bytes | None]]
 
 
-class Position(msgspec.Struct, frozen=True, kw_only=True):
+class Checkpoint(msgspec.Struct, frozen=True, kw_only=True):
     """Where a partition's input goes on. Stored as JSON."""
 
     format: int = FORMAT
@@ -35,7 +35,7 @@ class _Versioned(msgspec.Struct):
     format: int
 
 
-def decode_position(value: bytes) -> Position:
+def decode_checkpoint(value: bytes) -> Checkpoint:
     try:
         version = msgspec.json.decode(value, type=_Versioned).format
         if version > FORMAT:
@@ -43,26 +43,26 @@ def decode_position(value: bytes) -> Position:
                 f"the stored position has format {version}, from a newer streamfilter than this one, "
                 f"which reads format {FORMAT}; upgrade it"
             )
-        return msgspec.json.decode(value, type=Position)
+        return msgspec.json.decode(value, type=Checkpoint)
     except msgspec.DecodeError as error:
         raise StateError(f"the stored position is damaged ({error})") from None
 
 
 def add_states(
-    transaction: Transaction, topic: Topic, partition: int, states: Pairs, position: Position
+    transaction: Transaction, topic: Topic, partition: int, states: Pairs, position: Checkpoint
 ) -> None:
     """States are only ever written together with the position that they belong to."""
-    keys = [*(key for key, _ in states), POSITION_KEY]
+    keys = [*(key for key, _ in states), CHECKPOINT_KEY]
     values = [*(value for _, value in states), msgspec.json.encode(position)]
     transaction.add(topic, partition, keys, values)
 
 
 class StateLog:
-    """Iterate for the (key, value) pairs of the streams in log order; `position` is then the last one."""
+    """Iterate for the (key, value) pairs of the streams in log order; `checkpoint` is then the last one."""
 
     def __init__(self, settings: KafkaSettings, topic: Topic, partition: int) -> None:
         self._where = (settings, topic, partition)
-        self.position: Position | None = None
+        self.checkpoint: Checkpoint | None = None
 
     async def __aiter__(self) -> AsyncIterator[Pairs]:
         stored = None
@@ -70,12 +70,12 @@ class StateLog:
             async for records in reader.to_end():
                 # Of a stream's states in one chunk only the last counts, and most logs are mostly repeats.
                 latest = {record.key or b"": record.value for record in records}
-                stored = latest.pop(POSITION_KEY, stored)
+                stored = latest.pop(CHECKPOINT_KEY, stored)
                 yield list(latest.items())
-        self.position = decode_position(stored) if stored else None
+        self.checkpoint = decode_checkpoint(stored) if stored else None
 
 
-async def seek_start(settings: KafkaSettings, reader: Reader, position: Position | None) -> None:
+async def seek_start(settings: KafkaSettings, reader: Reader, position: Checkpoint | None) -> None:
     """Put the reader where the stored state left off. Never start afresh where there was a state."""
     topic = reader.topic
     place = f"{topic.name!r} partition {reader.partition}"

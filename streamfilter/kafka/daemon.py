@@ -17,7 +17,7 @@ from streamfilter.kafka.client.connection import RETRIABLE, describe_error, open
 from streamfilter.kafka.client.record_batch import RecordBatch, Records
 from streamfilter.kafka.client.topics import prepare_topics
 from streamfilter.kafka.group import Group
-from streamfilter.kafka.session import Worker
+from streamfilter.kafka.worker import Worker
 from streamfilter.monitor import Activity
 
 log = logging.getLogger(__name__)
@@ -41,7 +41,7 @@ def run_daemon(config: Config, serve: Callable[[Activity], AbstractAsyncContextM
 
 
 def load_kernels(config: Config) -> None:
-    """All that a worker calls, from the cache or else by compiling them."""
+    """Load every kernel that a worker calls, from the cache or else by compiling it."""
     warm_up(config)
     RecordBatch(0).take(Records([b""], [b""], None))
 
@@ -103,7 +103,7 @@ async def _watch_topics(worker: Worker) -> None:
 
 
 def _exit_soon(code: int) -> None:
-    """The last resort if shutting down hangs. All that counts is committed or will be done again."""
+    """End the process if shutting down hangs. What is not committed will be done again."""
     timer = threading.Timer(_EXIT_SECONDS, os._exit, [code])
     timer.daemon = True
     timer.start()

@@ -14,7 +14,7 @@ from streamfilter.wire.reading import Record
 _DETAIL_BYTES = 500
 
 
-class Letter(NamedTuple):
+class DeadLetterRecord(NamedTuple):
     record: Record
     partition: int
     offset: int
@@ -23,7 +23,9 @@ class Letter(NamedTuple):
     detail: str
 
 
-def add_letters(transaction: Transaction, topic: Topic, source: str, letters: Sequence[Letter]) -> None:
+def add_letters(
+    transaction: Transaction, topic: Topic, source: str, letters: Sequence[DeadLetterRecord]
+) -> None:
     for partition in sorted({letter.partition for letter in letters}):
         own = [letter for letter in letters if letter.partition == partition]
         fitted = [
@@ -32,7 +34,7 @@ def add_letters(transaction: Transaction, topic: Topic, source: str, letters: Se
         transaction.add(topic, partition % topic.partitions, *zip(*fitted, strict=True))
 
 
-def _explanation(letter: Letter, source: str) -> Headers:
+def _explanation(letter: DeadLetterRecord, source: str) -> Headers:
     detail = letter.detail.encode(errors="replace")[:_DETAIL_BYTES].decode(errors="ignore")
     facts = {
         "reason": letter.reason,
@@ -57,7 +59,7 @@ def _fitted(record: Record, ours: Headers, most: int) -> tuple[bytes | None, byt
 
 
 def count_letters(
-    window: tuple[int, int], records: int, letters: Sequence[Letter], limits: Limits
+    window: tuple[int, int], records: int, letters: Sequence[DeadLetterRecord], limits: Limits
 ) -> tuple[int, int]:
     """Add a batch to the window's (records, dead letters). Raises if the batch takes it past the cap.
 

@@ -9,13 +9,14 @@ import numpy as np
 
 from streamfilter.engine import Counters, Engine, Result
 from streamfilter.errors import StateError
-from streamfilter.kafka.changelog import Position, StateLog, add_states, seek_start
+from streamfilter.kafka.changelog import Checkpoint, StateLog, add_states, seek_start
 from streamfilter.kafka.client.fetcher import Fetched, open_reader
 from streamfilter.kafka.client.transaction import Transaction, max_record_bytes, open_writer
-from streamfilter.kafka.dead_letters import Letter, add_letters, count_letters
+from streamfilter.kafka.dead_letters import DeadLetterRecord, add_letters, count_letters
 from streamfilter.kafka.repartition.envelope import Routed, own_share, unwrap
 from streamfilter.kafka.repartition.session import require_router
-from streamfilter.kafka.session import Session, Worker
+from streamfilter.kafka.session import Session
+from streamfilter.kafka.worker import Worker
 from streamfilter.wire.packed import Packed
 
 log = logging.getLogger(__name__)
@@ -23,13 +24,13 @@ log = logging.getLogger(__name__)
 _EXPIRY_SECONDS = 1.0
 
 
-class PartitionSession(Session):
+class FilterSession(Session):
     def __init__(self, worker: Worker, partition: int) -> None:
         super().__init__(worker)
         self._partition = partition
         self._activity = worker.activity
         self._engine = Engine(worker.config)
-        self._tally = Counters()
+        self._counters = Counters()
         self._oldest: int | None = None
         self._expired_at = self._routed_until = 0.0
 
@@ -52,6 +53,8 @@ class PartitionSession(Session):
         self._claims = await stack.enter_async_context(open_reader(settings, topics[settings.claims], 0))
         streams = {stream.encode() for stream in self._engine.streams()}
         await self.worker.claims.reconcile(self._claims, self._writer, partition, streams)
+        self.worker.engines[partition] = self._engine
+        stack.callback(self.worker.engines.pop, partition)
         seconds = time.monotonic() - started
         self._activity.restored(partition, self._engine, seconds)
         log.info(
@@ -59,7 +62,7 @@ class PartitionSession(Session):
             *(partition, len(self._engine), seconds, self._reader.position),
         )
 
-    async def _restore(self) -> Position | None:
+    async def _restore(self) -> Checkpoint | None:
         states = StateLog(self.settings, self.worker.topics[self.settings.states], self._partition)
         async for pairs in states:
             await self.worker.turn()
@@ -67,13 +70,13 @@ class PartitionSession(Session):
             self._activity.progressed(self._partition)
         found = len(self._engine)
         self._engine.finish_restore()
-        if states.position and found < states.position.streams:
+        if states.checkpoint and found < states.checkpoint.streams:
             raise StateError(
                 f"{self.settings.states!r} partition {self._partition} holds {found} states where "
-                f"{states.position.streams} were stored: records were deleted from it. Bring them back with "
-                "`streamfilter state import`, or start afresh under a new kafka.group_id"
+                f"{states.checkpoint.streams} were stored: records were deleted from it. Bring them back "
+                "with `streamfilter state import`, or start afresh under a new kafka.group_id"
             )
-        return states.position
+        return states.checkpoint
 
     @property
     def behind(self) -> bool:
@@ -84,15 +87,15 @@ class PartitionSession(Session):
         return {(self._reader.topic.name, self._partition): self._reader.position}
 
     async def advance(self, wait: float) -> None:
-        records = await self._reader.peek(self.slice, wait)
+        records = await self._reader.peek(self.batch_size, wait)
         if records:
             await self.fetch_schemas(records)
-            if 4 * len(records) >= self.slice:
+            if 4 * len(records) >= self.batch_size:
                 await self.worker.turn()
             started, size = time.perf_counter(), self.transaction.size
             self._filter(records)
             self._reader.consume(len(records))
-            self.resize_slice(len(records), time.perf_counter() - started, self.transaction.size - size)
+            self.resize_batch(len(records), time.perf_counter() - started, self.transaction.size - size)
         elif not self.transaction:
             self._activity.progressed(self._partition)
         self._activity.lag(
@@ -108,8 +111,7 @@ class PartitionSession(Session):
             self._routed_until = routed[-1].timestamp / 1000
         else:
             decoded = self.decoder.decode(records)
-        elsewhere = sum(len(other) for _, other in self._activity.engines() if other is not engine)
-        engine.capacity = config.limits.streams - elsewhere
+        engine.capacity = self.worker.capacity(self._partition)
         result = engine.process(decoded)
         letters = [self._letter(records[at], reason, detail) for at, reason, detail in result.dead_letters]
         keys, values = self._fitting(result, records, letters)
@@ -117,16 +119,16 @@ class PartitionSession(Session):
         output = topics[self.settings.output_topic]
         self.transaction.add(output, self._partition % output.partitions, keys, values)
         add_letters(self.transaction, topics[self.settings.dead_letters], self.settings.input_topic, letters)
-        self._tally.add(result.counters)
+        self._counters.add(result.counters)
         if self._oldest is None:
             self._oldest = records[0].timestamp
 
-    def _letter(self, record: Fetched, reason: str, detail: str) -> Letter:
+    def _letter(self, record: Fetched, reason: str, detail: str) -> DeadLetterRecord:
         partition = record.partition if isinstance(record, Routed) else self._partition
-        return Letter(record, partition, record.offset, reason, detail)
+        return DeadLetterRecord(record, partition, record.offset, reason, detail)
 
     def _fitting(
-        self, result: Result, records: Sequence[Fetched], letters: list[Letter]
+        self, result: Result, records: Sequence[Fetched], letters: list[DeadLetterRecord]
     ) -> tuple[Packed, Packed]:
         """The posteriors that the output topic takes. For each of the others, a letter is added."""
         output = self.worker.topics[self.settings.output_topic]
@@ -153,9 +155,9 @@ class PartitionSession(Session):
             self._engine.expire(now)
             self.transaction.needed |= len(self._engine) != before
 
-    def seal(self, transaction: Transaction) -> Awaitable[None]:
+    def prepare_commit(self, transaction: Transaction) -> Awaitable[None]:
         source, states = self._reader.topic, self._engine.take_states()
-        position = Position(
+        position = Checkpoint(
             topic=source.name,
             topic_id=source.id,
             offset=self._reader.position,
@@ -166,8 +168,8 @@ class PartitionSession(Session):
         claims = self.worker.claims
         new = claims.unclaimed(self._partition, [stream for stream, state in states if state is not None])
         gone = {stream for stream, state in states if state is None}
-        counters, oldest = self._tally, self._oldest
-        self._tally, self._oldest = Counters(), None
+        counters, oldest = self._counters, self._oldest
+        self._counters, self._oldest = Counters(), None
 
         async def commit() -> None:
             started = time.monotonic()

@@ -1,4 +1,4 @@
-"""Membership of the consumer group: which partitions are ours, and a duty for each."""
+"""Membership of the consumer group: which partitions are ours, and a task for each."""
 
 import asyncio
 import gc
@@ -16,9 +16,10 @@ from streamfilter.kafka.client.connection import (
     raise_if_fatal,
 )
 from streamfilter.kafka.client.membership import ConsumerRebalanceListener, Member, TopicPartition
-from streamfilter.kafka.filter_session import PartitionSession
+from streamfilter.kafka.filter_session import FilterSession
 from streamfilter.kafka.repartition.session import RouterSession
-from streamfilter.kafka.session import Duty, Worker
+from streamfilter.kafka.task import PartitionTask
+from streamfilter.kafka.worker import Worker
 
 log = logging.getLogger(__name__)
 
@@ -31,10 +32,10 @@ class Group(ConsumerRebalanceListener):  # type: ignore[misc]
     def __init__(self, worker: Worker) -> None:
         self._worker = worker
         self._settings = worker.config.kafka
-        self._duties: dict[int, list[Duty]] = {}
+        self._tasks: dict[int, list[PartitionTask]] = {}
         self._draining = False
         self.failure: asyncio.Future[BaseException] = asyncio.get_running_loop().create_future()
-        """The first error that a duty cannot get past."""
+        """The first error that a task cannot get past."""
 
     async def take_part(self) -> None:
         """Stay in the group until cancelled, then leave it."""
@@ -48,7 +49,7 @@ class Group(ConsumerRebalanceListener):  # type: ignore[misc]
                 self._pause()
                 await asyncio.sleep(1)
         finally:
-            await self._drop(list(self._duties))
+            await self._drop(list(self._tasks))
 
     async def drain(self, seconds: float) -> bool:
         """Stop reading and commit what has been read. False if that did not end in time."""
@@ -84,47 +85,47 @@ class Group(ConsumerRebalanceListener):  # type: ignore[misc]
         if self._draining:
             return
         ours = sorted(partition for _, partition in assigned)
-        await self._drop([partition for partition in self._duties if partition not in ours])
+        await self._drop([partition for partition in self._tasks if partition not in ours])
         for partition in ours:
-            if partition not in self._duties:
+            if partition not in self._tasks:
                 self._begin(partition)
-            for duty in self._duties[partition]:
-                duty.resume()
+            for task in self._tasks[partition]:
+                task.resume()
         self._worker.activity.joined(True)
         log.info("in group %s with partitions %s", self._settings.group_id, ours, extra={"partitions": ours})
 
     def _begin(self, partition: int) -> None:
         worker = self._worker
         failed = partial(worker.activity.failed, partition)
-        duties = [Duty(f"partition {partition}", partial(PartitionSession, worker, partition), failed)]
+        tasks = [PartitionTask(f"partition {partition}", partial(FilterSession, worker, partition), failed)]
         if partition == 0 and self._settings.repartition:
-            duties.append(Duty("repartition", partial(RouterSession, worker), failed))
-        for duty in duties:
-            duty.task.add_done_callback(self._ended)
-        self._duties[partition] = duties
+            tasks.append(PartitionTask("repartition", partial(RouterSession, worker), failed))
+        for task in tasks:
+            task.future.add_done_callback(self._ended)
+        self._tasks[partition] = tasks
         worker.activity.restoring(partition)
 
     def _ended(self, task: "asyncio.Task[None]") -> None:
         if not task.cancelled() and (error := task.exception()) and not self.failure.done():
             self.failure.set_result(error)
 
-    def _pause(self) -> list[Duty]:
+    def _pause(self) -> list[PartitionTask]:
         self._worker.activity.joined(False)
-        duties = [duty for own in self._duties.values() for duty in own]
-        for duty in duties:
-            duty.pause()
-        return duties
+        tasks = [task for own in self._tasks.values() for task in own]
+        for task in tasks:
+            task.pause()
+        return tasks
 
     async def _rest(self, seconds: float) -> bool:
         with suppress(TimeoutError):
             async with asyncio.timeout(seconds):
-                for duty in self._pause():
-                    await duty.at_rest()
+                for task in self._pause():
+                    await task.at_rest()
                 return True
         return False
 
     async def _drop(self, partitions: list[int]) -> None:
-        tasks = [duty.task for partition in partitions for duty in self._duties.pop(partition)]
+        tasks = [task.future for partition in partitions for task in self._tasks.pop(partition)]
         for task in tasks:
             task.cancel()
         if tasks:

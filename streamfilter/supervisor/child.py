@@ -11,11 +11,11 @@ import threading
 import tomllib
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
 
-from streamfilter.cli.run import exit_on_signals
 from streamfilter.errors import StreamfilterError
 from streamfilter.supervisor.logs import configure_logging
+from streamfilter.supervisor.signals import exit_on_signals
+from streamfilter.supervisor.worker_args import WorkerArgs
 
 
 def main() -> None:
@@ -24,11 +24,11 @@ def main() -> None:
     line = channel.makefile("rb").readline()
     if not line.endswith(b"\n"):
         return
-    orders = json.loads(line)
-    folder = os.path.dirname(orders["address"])
+    args = WorkerArgs(*json.loads(line))
+    folder = os.path.dirname(args.address)
     threading.Thread(target=_stop_when_orphaned, args=[channel, folder], daemon=True).start()
     try:
-        _work(orders)
+        _work(args)
     except StreamfilterError as error:
         with suppress(OSError):
             channel.sendall(json.dumps([str(error)[:4000], error.exit_code]).encode())
@@ -42,22 +42,21 @@ def _stop_when_orphaned(channel: socket.socket, folder: str) -> None:
     os.kill(os.getpid(), signal.SIGTERM)
 
 
-def _work(orders: dict[str, Any]) -> None:
-    """The config is the supervisor's copy, so that a restart does not pick up an edit that the rest lack."""
+def _work(args: WorkerArgs) -> None:
     from streamfilter.config import parse_config
     from streamfilter.kafka.daemon import run_daemon
     from streamfilter.monitor import serve
 
     def label(record: logging.LogRecord) -> bool:
-        record.worker = orders["number"]
-        if orders["log_format"] == "text":
-            record.msg = f"worker {orders['number']}: {record.msg}"
+        record.worker = args.number
+        if args.log_format == "text":
+            record.msg = f"worker {args.number}: {record.msg}"
         return True
 
-    configure_logging(orders["log_format"])
+    configure_logging(args.log_format)
     logging.getLogger().handlers[0].addFilter(label)
-    config = parse_config(tomllib.loads(orders["config"]), os.environ, Path(orders["folder"]))
-    run_daemon(config, lambda activity: serve(activity, config.http, orders["address"]))
+    config = parse_config(tomllib.loads(args.config), os.environ, Path(args.folder))
+    run_daemon(config, lambda activity: serve(activity, config.http, args.address))
 
 
 if __name__ == "__main__":

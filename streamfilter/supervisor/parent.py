@@ -10,12 +10,12 @@ import sys
 import tempfile
 import time
 from contextlib import suppress
-from typing import Any
 
 from streamfilter.config import Config
 from streamfilter.errors import StreamfilterError
 from streamfilter.kafka.daemon import load_kernels
 from streamfilter.monitor import serve_workers, until_silent
+from streamfilter.supervisor.worker_args import WorkerArgs
 
 log = logging.getLogger(__name__)
 
@@ -25,17 +25,17 @@ _STOP_SECONDS = 25.0
 """A little more than a worker allows itself."""
 
 
-def supervise(config: Config, count: int, orders: dict[str, Any]) -> None:
+def supervise(config: Config, count: int, args: WorkerArgs) -> None:
     """Work until SIGTERM or SIGINT, or until a worker meets what a restart would not cure."""
     load_kernels(config)  # The workers then load the kernels from the cache.
     with tempfile.TemporaryDirectory(prefix="streamfilter-") as folder:
-        asyncio.run(_Supervisor(config, count, orders, folder).run())
+        asyncio.run(_Supervisor(config, count, args, folder).run())
 
 
 class _Supervisor:
-    def __init__(self, config: Config, count: int, orders: dict[str, Any], folder: str) -> None:
+    def __init__(self, config: Config, count: int, args: WorkerArgs, folder: str) -> None:
         self._config = config
-        self._orders = orders
+        self._args = args
         self._folder = folder
         self._addresses: list[str | None] = [None] * count
         self._stop = asyncio.Event()
@@ -66,7 +66,10 @@ class _Supervisor:
                 await asyncio.wait_for(self._stop.wait(), delay)
 
     async def _run_worker(self, number: int) -> str:
-        """Its standard input is a socket: orders go in, last words come out, and it stops if we vanish."""
+        """Run one worker to its end, and say how it ended.
+
+        Its standard input is a socket: its arguments go in, a fatal error comes out, and it stops if we die.
+        """
         address = os.path.join(self._folder, str(number))
         ours, theirs = socket.socketpair()
         with ours:
@@ -79,8 +82,8 @@ class _Supervisor:
             log.info("started worker %d as process %d", number, process.pid)
             self._addresses[number] = address
             ours.setblocking(False)
-            orders = json.dumps(self._orders | {"number": number, "address": address}).encode() + b"\n"
-            sending = asyncio.create_task(_send(ours, orders))
+            args = json.dumps(self._args._replace(number=number, address=address)).encode() + b"\n"
+            sending = asyncio.create_task(_send(ours, args))
             watching = asyncio.create_task(self._kill_if_hung(number, process, address))
             code = await self._ending(process)
             watching.cancel()

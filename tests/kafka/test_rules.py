@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from streamfilter.config import parse_config
 from streamfilter.config.limits import Limits
 from streamfilter.errors import ConfigError, StreamfilterError
-from streamfilter.kafka.dead_letters import Letter, count_letters
+from streamfilter.kafka.dead_letters import DeadLetterRecord, count_letters
 from streamfilter.kafka.repartition.merge import HOLD_SECONDS, Merger
 from streamfilter.wire.reading import Message
 from tests.kafka.rig import GREENHOUSE
@@ -37,7 +37,7 @@ def test_merging_keeps_a_partitions_own_order_and_waits_only_briefly_for_a_silen
 
 def test_the_cap_on_dead_letters():
     def count(window, records, dead, **limits):
-        letters = [Letter(Message(b""), 0, 0, "empty", "")] * dead
+        letters = [DeadLetterRecord(Message(b""), 0, 0, "empty", "")] * dead
         return count_letters(window, records, letters, Limits(dead_letter_window=100, **limits))
 
     assert count((0, 0), 50, 50) == (50, 50)

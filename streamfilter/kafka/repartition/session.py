@@ -16,15 +16,16 @@ from contextlib import AsyncExitStack
 import msgspec
 
 from streamfilter.engine import Counters
-from streamfilter.kafka.changelog import POSITION_KEY, Position, StateLog, decode_position, seek_start
+from streamfilter.kafka.changelog import CHECKPOINT_KEY, Checkpoint, StateLog, decode_checkpoint, seek_start
 from streamfilter.kafka.client.connection import LONGEST_POLL, TryAgain
 from streamfilter.kafka.client.fetcher import Fetched, Reader, open_reader
 from streamfilter.kafka.client.record_batch import Headers
 from streamfilter.kafka.client.transaction import Transaction, max_record_bytes, open_writer, record_bytes
-from streamfilter.kafka.dead_letters import Letter, add_letters
+from streamfilter.kafka.dead_letters import DeadLetterRecord, add_letters
 from streamfilter.kafka.repartition.envelope import wrap
 from streamfilter.kafka.repartition.merge import HOLD_SECONDS, Merger, Order
-from streamfilter.kafka.session import Session, Worker
+from streamfilter.kafka.session import Session
+from streamfilter.kafka.worker import Worker
 
 log = logging.getLogger(__name__)
 
@@ -39,8 +40,8 @@ def home_partition(stream: bytes, partitions: int) -> int:
     return zlib.crc32(stream) % partitions
 
 
-def position_key(partition: int) -> bytes:
-    return POSITION_KEY + b":%d" % partition
+def checkpoint_key(partition: int) -> bytes:
+    return CHECKPOINT_KEY + b":%d" % partition
 
 
 async def read_router_state(worker: Worker) -> dict[bytes, bytes]:
@@ -64,21 +65,19 @@ class RouterSession(Session):
         self._polls: dict[int, asyncio.Task[list[Fetched]]] = {}
         self._flowing = False
         self._taken = 0
-        self._tally = Counters()
+        self._counters = Counters()
 
     async def open(self, stack: AsyncExitStack) -> None:
         settings, topics = self.settings, self.worker.topics
         await self.refresh_topics()
         self._writer = await stack.enter_async_context(open_writer(settings, ROUTER))
         stored = await read_router_state(self.worker) or await self._take_over()
-        self._model_of = {
-            key: int(value) for key, value in stored.items() if not key.startswith(POSITION_KEY)
-        }
+        self._homes = {key: int(value) for key, value in stored.items() if not key.startswith(CHECKPOINT_KEY)}
         source = topics[settings.input_topic]
         for partition in range(source.partitions):
             reader = await stack.enter_async_context(open_reader(settings, source, partition))
-            position = stored.get(position_key(partition))
-            await seek_start(settings, reader, decode_position(position) if position else None)
+            position = stored.get(checkpoint_key(partition))
+            await seek_start(settings, reader, decode_checkpoint(position) if position else None)
             self._readers.append(reader)
         self._merger = Merger[_Item](source.partitions)
         log.info("repartitioning %s into %s", source.name, settings.repartitioned)
@@ -93,7 +92,7 @@ class RouterSession(Session):
             if position and position.topic != settings.repartitioned:
                 async with open_writer(settings, partition):  # A worker may still be reading it directly.
                     streams, position = await self._read_states(partition)
-                stored[position_key(partition)] = msgspec.json.encode(position)
+                stored[checkpoint_key(partition)] = msgspec.json.encode(position)
             away = (stream for stream in streams if home_partition(stream, states.partitions) != partition)
             stored.update(dict.fromkeys(away, b"%d" % partition))
         self.transaction.add(
@@ -101,12 +100,12 @@ class RouterSession(Session):
         )
         return stored
 
-    async def _read_states(self, partition: int) -> tuple[list[bytes], Position | None]:
+    async def _read_states(self, partition: int) -> tuple[list[bytes], Checkpoint | None]:
         states = StateLog(self.settings, self.worker.topics[self.settings.states], partition)
         alive: dict[bytes, bool] = {}
         async for pairs in states:
             alive.update((stream, state is not None) for stream, state in pairs)
-        return [stream for stream, kept in alive.items() if kept], states.position
+        return [stream for stream, kept in alive.items() if kept], states.checkpoint
 
     def abandon(self) -> None:
         super().abandon()
@@ -132,19 +131,21 @@ class RouterSession(Session):
         await self._poll(wait)
         await self.worker.turn()
         started, size = time.perf_counter(), self.transaction.size
-        items = self._merger.take(self.slice, [reader.behind for reader in self._readers], time.monotonic())
+        items = self._merger.take(
+            self.batch_size, [reader.behind for reader in self._readers], time.monotonic()
+        )
         self._forward(items)
-        self.resize_slice(len(items), time.perf_counter() - started, self.transaction.size - size)
+        self.resize_batch(len(items), time.perf_counter() - started, self.transaction.size - size)
         self.worker.router_lag = sum(reader.lag for reader in self._readers)
         self._taken = len(items)
-        self._flowing = len(items) >= self.slice // 2 or (bool(items) and self.worker.router_lag > 0)
+        self._flowing = len(items) >= self.batch_size // 2 or (bool(items) and self.worker.router_lag > 0)
 
     async def _poll(self, wait: float) -> None:
         """Keep a fetch under way for each partition whose queue is short, and take in those that are back."""
         queues = self._merger.queues
         for partition, reader in enumerate(self._readers):
-            if partition not in self._polls and len(queues[partition]) < self.slice:
-                self._polls[partition] = asyncio.create_task(reader.peek(self.slice, LONGEST_POLL))
+            if partition not in self._polls and len(queues[partition]) < self.batch_size:
+                self._polls[partition] = asyncio.create_task(reader.peek(self.batch_size, LONGEST_POLL))
         timeout = 0 if self._taken else HOLD_SECONDS / 4 if any(queues) else wait or HOLD_SECONDS
         if self._polls:
             await asyncio.wait(self._polls.values(), timeout=timeout, return_when=asyncio.FIRST_COMPLETED)
@@ -190,8 +191,8 @@ class RouterSession(Session):
                     copies[home].append((record, headers))
             else:
                 detail = f"larger than the max.message.bytes of {target.name!r}"
-                letters.append(Letter(record, partition, record.offset, "too_large", detail))
-                self._tally.dead_letters["", "too_large"] += 1
+                letters.append(DeadLetterRecord(record, partition, record.offset, "too_large", detail))
+                self._counters.dead_letters["", "too_large"] += 1
         for home, own in copies.items():
             keys, values = [record.key for record, _ in own], [record.value for record, _ in own]
             self.transaction.add(target, home, keys, values, [headers for _, headers in own])
@@ -201,19 +202,21 @@ class RouterSession(Session):
         shares: dict[int, list[str]] = {}
         for stream in dict.fromkeys(streams):
             key = stream.encode(errors="replace")
-            home = self._model_of[key] if key in self._model_of else home_partition(key, partitions)
+            home = self._homes[key] if key in self._homes else home_partition(key, partitions)
             shares.setdefault(home, []).append(stream)
         return shares
 
-    def seal(self, transaction: Transaction) -> Awaitable[None]:
+    def prepare_commit(self, transaction: Transaction) -> Awaitable[None]:
         topics, offsets = self.worker.topics, self.offsets
         topic_id = topics[self.settings.input_topic].id
-        keys = [position_key(partition) for _, partition in offsets]
-        positions = [Position(topic=name, topic_id=topic_id, offset=at) for (name, _), at in offsets.items()]
+        keys = [checkpoint_key(partition) for _, partition in offsets]
+        positions = [
+            Checkpoint(topic=name, topic_id=topic_id, offset=at) for (name, _), at in offsets.items()
+        ]
         transaction.add(
             topics[self.settings.router_states], 0, keys, list(map(msgspec.json.encode, positions))
         )
-        counters, self._tally = self._tally, Counters()
+        counters, self._counters = self._counters, Counters()
 
         async def commit() -> None:
             await self._writer.commit(transaction)
