@@ -6,7 +6,11 @@ from contextlib import ExitStack, contextmanager
 import pytest
 
 from streamfilter.sandbox.broker import NoBroker, start_broker
+from streamfilter.sandbox.broker_jars import KAFKA_VERSION
 from streamfilter.sandbox.cluster import SHORT_LIVED_JVM, start_cluster
+
+VERSION = os.environ.get("TEST_KAFKA_VERSION", KAFKA_VERSION)
+OLDER_VERSION = "3.9.1"
 
 
 @contextmanager
@@ -23,13 +27,13 @@ def required(starting):
 
 def own_cluster(brokers=1, **options):
     """A cluster for a test that stops brokers or needs other settings; takes `start_cluster`'s options."""
-    return required(start_cluster(brokers, **{"jvm_options": SHORT_LIVED_JVM, **options}))
+    return required(start_cluster(brokers, **{"jvm_options": SHORT_LIVED_JVM, "version": VERSION, **options}))
 
 
 @pytest.fixture(scope="session")
 def broker():
     """One broker for the whole session: use topics and groups of your own, and leave it running."""
-    with required(start_broker()) as started:
+    with required(start_broker(VERSION)) as started:
         yield started
 
 

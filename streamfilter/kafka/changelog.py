@@ -94,7 +94,7 @@ async def seek_start(settings: KafkaSettings, reader: Reader, position: Checkpoi
             "kafka.input_topic and kafka.repartition, choose a position with `streamfilter state rewind`, "
             "or start afresh under a new kafka.group_id"
         )
-    elif position.topic_id != topic.id:
+    elif not topic.has_id(position.topic_id):
         raise StateError(
             f"the topic {topic.name!r} was recreated, so the stored offset {position.offset} of partition "
             f"{reader.partition} means nothing. Choose a position with `streamfilter state rewind`, "

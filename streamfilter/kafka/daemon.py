@@ -13,7 +13,13 @@ from typing import Any
 from streamfilter.config import Config
 from streamfilter.engine import warm_up
 from streamfilter.kafka.claims import Claims
-from streamfilter.kafka.client.connection import RETRIABLE, describe_error, open_client, raise_if_fatal
+from streamfilter.kafka.client.connection import (
+    RETRIABLE,
+    describe_error,
+    open_client,
+    raise_if_fatal,
+    shared_client,
+)
 from streamfilter.kafka.client.record_batch import RecordBatch, Records
 from streamfilter.kafka.client.topics import prepare_topics
 from streamfilter.kafka.group import Group
@@ -34,8 +40,10 @@ def run_daemon(config: Config, serve: Callable[[Activity], AbstractAsyncContextM
         activity, stop = Activity(config), asyncio.Event()
         for number in (signal.SIGTERM, signal.SIGINT):
             asyncio.get_running_loop().add_signal_handler(number, stop.set)
-        async with serve(activity):
-            await _work(config, activity, stop)
+        with shared_client(config.kafka) as client:
+            client.throttling.report = activity.throttled
+            async with serve(activity):
+                await _work(config, activity, stop)
 
     asyncio.run(main())
 

@@ -12,10 +12,14 @@ from streamfilter.kafka.client.connection import (
     RETRIABLE,
     TryAgain,
     describe_error,
-    open_client,
     raise_if_fatal,
 )
-from streamfilter.kafka.client.membership import ConsumerRebalanceListener, Member, TopicPartition
+from streamfilter.kafka.client.membership import (
+    ConsumerRebalanceListener,
+    Member,
+    TopicPartition,
+    open_group_client,
+)
 from streamfilter.kafka.filter_session import FilterSession
 from streamfilter.kafka.repartition.session import RouterSession
 from streamfilter.kafka.task import PartitionTask
@@ -58,7 +62,7 @@ class Group(ConsumerRebalanceListener):  # type: ignore[misc]
 
     async def _be_member(self) -> None:
         settings = self._settings
-        async with open_client(settings, [settings.source]) as client:
+        async with open_group_client(settings) as client:
             member = Member(client, settings.group_id, settings.source, self, settings.session_timeout_ms)
             try:
                 await self._watch(member)

@@ -12,7 +12,7 @@ from streamfilter.kafka.client.connection import (
     LONGEST_POLL,
     open_client,
 )
-from streamfilter.kafka.client.transaction import Transaction
+from streamfilter.kafka.client.transaction import Transaction, Writer
 from streamfilter.kafka.worker import Worker
 from streamfilter.wire.input.decoder import Decoder
 from streamfilter.wire.reading import Record
@@ -22,8 +22,6 @@ log = logging.getLogger(__name__)
 _REPORT_SECONDS = 1.0
 _PACE_SECONDS = 0.01
 _GATHER_SECONDS = 0.1
-_WORKER_BYTES = 64 * 2**20
-_TRANSACTION_BYTES = 8 * 2**20
 _BATCH_SECONDS = 0.025
 _BATCH_BYTES = 2 * 2**20
 _BATCH_RECORDS = 4096
@@ -33,9 +31,11 @@ class Session(ABC):
     """Reads, processes and commits. It gathers the next transaction while the last one commits.
 
     When the input is caught up it commits at once, for latency, but not back to back: that would keep the
-    worker and the broker busy at any rate. Under a backlog transactions grow, up to a bound on memory, so
+    worker and the broker busy at any rate. Under a backlog transactions grow, up to the writer's bound, so
     their fixed cost and the states are paid for less often.
     """
+
+    _writer: Writer
 
     def __init__(self, worker: Worker) -> None:
         self.worker = worker
@@ -87,7 +87,7 @@ class Session(ABC):
 
     def resize_batch(self, records: int, seconds: float, output_bytes: int) -> None:
         """Choose the next `batch_size` from what the last batch cost."""
-        load = max(seconds / _BATCH_SECONDS, output_bytes / _BATCH_BYTES, 1e-9)
+        load = max(seconds / _BATCH_SECONDS, output_bytes / min(_BATCH_BYTES, self._writer.max_bytes), 1e-9)
         if load > 1 or records == self.batch_size:
             self.batch_size = max(
                 min(int(records / load), 2 * self.batch_size, _BATCH_RECORDS), self.batch_size // 4, 1
@@ -125,10 +125,9 @@ class Session(ABC):
             commit.exception()
 
     def _worth_gathering(self) -> bool:
-        share = _WORKER_BYTES // max(len(self.worker.engines), 1)
         busy = self._committing is not None and not self._committing.done()
         young = time.monotonic() - self._prepared_at < _GATHER_SECONDS
-        return (busy or young) and self.transaction.size < min(share, _TRANSACTION_BYTES)
+        return (busy or young) and self.transaction.size < self._writer.max_bytes
 
     def _start_commit(self, report: bool) -> None:
         """Close the gathered transaction and commit it in the background.

@@ -12,13 +12,13 @@ from streamfilter.errors import StreamfilterError
 
 KAFKA_VERSION = "4.4.0"
 
-_POM = f"""<project>
+_POM = """<project>
   <modelVersion>4.0.0</modelVersion>
   <groupId>streamfilter</groupId><artifactId>sandbox</artifactId><version>1</version>
   <dependencies>
     <dependency>
       <groupId>org.apache.kafka</groupId><artifactId>kafka_2.13</artifactId>
-      <version>{KAFKA_VERSION}</version>
+      <version>{version}</version>
     </dependency>
     <dependency>
       <groupId>org.apache.logging.log4j</groupId><artifactId>log4j-slf4j-impl</artifactId>
@@ -33,9 +33,9 @@ class NoBroker(StreamfilterError):
     """Apache Kafka cannot be started on this machine. The message says why."""
 
 
-def kafka_jars() -> Path:
-    """The folder of jars. It appears whole or not at all, and concurrent callers share one download."""
-    jars = _cache_folder() / f"kafka-{KAFKA_VERSION}"
+def kafka_jars(version: str = KAFKA_VERSION) -> Path:
+    """Return the folder of jars. It appears whole or not at all, and callers share one download."""
+    jars = _cache_folder() / f"kafka-{version}"
     if jars.is_dir():
         return jars
     try:
@@ -43,7 +43,7 @@ def kafka_jars() -> Path:
         with open(jars.parent / "kafka.lock", "w") as lock:
             fcntl.flock(lock, fcntl.LOCK_EX)
             if not jars.is_dir():
-                _fetch(jars)
+                _fetch(jars, version)
     except OSError as error:
         raise NoBroker(f"Kafka cannot be cached in {jars.parent}: {error.strerror}") from None
     return jars
@@ -54,11 +54,11 @@ def _cache_folder() -> Path:
     return Path(os.environ.get("XDG_CACHE_HOME") or default) / "streamfilter"
 
 
-def _fetch(jars: Path) -> None:
+def _fetch(jars: Path, version: str) -> None:
     if not (maven := shutil.which("mvn")):
         raise NoBroker("Maven (mvn), which fetches Kafka, is not installed")
     with tempfile.TemporaryDirectory(dir=jars.parent) as work:
-        Path(work, "pom.xml").write_text(_POM)
+        Path(work, "pom.xml").write_text(_POM.format(version=version))
         command = [maven, "-q", "-B", "dependency:copy-dependencies", "-DoutputDirectory=libs"]
         try:
             done = subprocess.run(

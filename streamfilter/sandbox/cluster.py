@@ -14,9 +14,17 @@ from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
-from streamfilter.sandbox.broker_jars import NoBroker, kafka_jars
+from streamfilter.sandbox.broker_jars import KAFKA_VERSION, NoBroker, kafka_jars
 
-__all__ = ["SHORT_LIVED_JVM", "Cluster", "NoBroker", "Node", "start_cluster"]
+__all__ = [
+    "SHORT_LIVED_JVM",
+    "Cluster",
+    "NoBroker",
+    "Node",
+    "free_ports",
+    "sized_properties",
+    "start_cluster",
+]
 
 SHORT_LIVED_JVM = ("-XX:TieredStopAtLevel=1", "-XX:+UseSerialGC")
 """For a broker that does too little to repay the optimising compiler."""
@@ -69,7 +77,7 @@ class Node:
         self.start()
 
     def send_signal(self, number: int) -> None:
-        """SIGSTOP and SIGCONT make a broker that is there but does not answer."""
+        """Signal the JVM. SIGSTOP makes a broker that is there but does not answer."""
         if self._process:
             self._process.send_signal(number)
 
@@ -138,6 +146,7 @@ def start_cluster(
     listeners: Mapping[str, str] | None = None,
     format_options: Sequence[str] = (),
     jvm_options: Sequence[str] = (),
+    version: str = KAFKA_VERSION,
 ) -> Iterator[Cluster]:
     """Run a cluster on free loopback ports, and remove it and its data afterwards.
 
@@ -145,10 +154,10 @@ def start_cluster(
     go to Kafka's storage tool (`--add-scram`, say).
     """
     java = [_java(), "-Xmx1g", "-XX:-UsePerfData", *jvm_options, "-Dlog4j2.level=INFO"]
-    java += ["-cp", str(kafka_jars() / "*")]
+    java += ["-cp", str(kafka_jars(version) / "*")]
     protocols = {"PLAINTEXT": "PLAINTEXT", "CONTROLLER": "PLAINTEXT", **(listeners or {})}
     cluster_id = base64.urlsafe_b64encode(uuid.uuid4().bytes).decode().rstrip("=")
-    ports = _free_ports()
+    ports = free_ports()
     cluster = Cluster([])
     with workplace() as (folder, group):
         try:
@@ -166,7 +175,7 @@ def start_cluster(
 
 @contextmanager
 def workplace() -> Iterator[tuple[Path, int]]:
-    """A folder and a process group that are cleared even if this process is killed."""
+    """Make a folder and a process group that are cleared even if this process is killed."""
     folder = tempfile.mkdtemp(prefix="streamfilter-kafka-")
     quiet = subprocess.DEVNULL
     command = ["/bin/sh", "-c", _JANITOR, "janitor", folder]
@@ -188,8 +197,8 @@ def _java() -> str:
     return java
 
 
-def _free_ports() -> Iterator[int]:
-    """Ports below the ephemeral range, so that no connection takes one while its node is down."""
+def free_ports() -> Iterator[int]:
+    """Yield free ports below the ephemeral range, so that no connection takes one while its node is down."""
     for port in random.SystemRandom().sample(range(12_000, 32_000), 1000):
         with socket.socket() as probe:
             try:
@@ -201,8 +210,6 @@ def _free_ports() -> Iterator[int]:
 
 def _properties(node: Node, nodes: list[Node], protocols: Mapping[str, str]) -> dict[str, object]:
     addresses = {name: f"{name}://127.0.0.1:{port}" for name, port in node.ports.items()}
-    replicas = min(len(nodes), 3)
-    in_sync = max(replicas - 1, 1)
     return {
         "process.roles": "broker,controller",
         "node.id": node.id,
@@ -213,13 +220,22 @@ def _properties(node: Node, nodes: list[Node], protocols: Mapping[str, str]) -> 
         "advertised.listeners": ",".join(a for name, a in addresses.items() if name != "CONTROLLER"),
         "listener.security.protocol.map": ",".join(f"{name}:{kind}" for name, kind in protocols.items()),
         "log.dirs": "data",
+        **sized_properties(len(nodes)),
+    }
+
+
+def sized_properties(brokers: int) -> dict[str, object]:
+    """Give the settings that suit a throwaway cluster of this many brokers."""
+    replicas = min(brokers, 3)
+    in_sync = max(replicas - 1, 1)
+    return {
         "default.replication.factor": replicas,
         "min.insync.replicas": in_sync,
         "offsets.topic.replication.factor": replicas,
-        "offsets.topic.num.partitions": len(nodes),
+        "offsets.topic.num.partitions": brokers,
         "transaction.state.log.replication.factor": replicas,
         "transaction.state.log.min.isr": in_sync,
-        "transaction.state.log.num.partitions": len(nodes),
+        "transaction.state.log.num.partitions": brokers,
         "group.initial.rebalance.delay.ms": 0,
         "group.min.session.timeout.ms": 1000,
         "auto.create.topics.enable": "false",

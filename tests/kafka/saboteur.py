@@ -90,7 +90,7 @@ def remove_transactions():
 
     async def start_without_a_name(self):
         self._name = None
-        response = await self._client.send(self._client.get_random_node(), InitProducerIdRequest(None, 1))
+        response = await self._client.ask_any(InitProducerIdRequest(None, 1))
         aiokafka_patches.check(response.error_code)
         self._identity = (response.producer_id, response.producer_epoch)
 

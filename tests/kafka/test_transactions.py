@@ -8,9 +8,9 @@ import pytest
 from aiokafka import errors
 
 from streamfilter.errors import StreamfilterError
-from streamfilter.kafka.client.aiokafka_patches import ProduceRequest
 from streamfilter.kafka.client.connection import RETRIABLE, TryAgain
 from streamfilter.kafka.client.fetcher import open_reader
+from streamfilter.kafka.client.protocol.requests import ProduceRequest
 from streamfilter.kafka.client.record_batch import RecordBatch
 from streamfilter.kafka.client.transaction import Transaction, max_record_bytes, open_writer
 from tests.kafka.direct import committed, run, topic_of, write
@@ -28,9 +28,9 @@ def filling_batches(count, first=0):
 
 def intercept(writer, handle):
     """`handle(request, send)` stands between the writer and the broker."""
-    client = writer._producer._client
-    send = client.send
-    client.send = lambda node, request: handle(request, lambda: send(node, request))
+    producer = writer._producer
+    send = producer._send
+    producer._send = lambda node, request, lane: handle(request, lambda: send(node, request, lane))
 
 
 @pytest.mark.parametrize("seed", range(4))
@@ -186,7 +186,7 @@ def test_batches_fill_up_to_the_topics_limit_and_no_further(rig):
 
 @pytest.mark.parametrize("seed", range(3))
 def test_reading_ahead_keeps_its_place_through_seeks_and_cancellations(rig, monkeypatch, seed):
-    monkeypatch.setattr("streamfilter.kafka.client.fetcher._FETCH_BYTES", 3000)
+    monkeypatch.setattr("streamfilter.kafka.client.fetch_loop._PARTITION_BYTES", 3000)
     rng, values = random.Random(seed), filling_batches(60)
 
     async def scenario():

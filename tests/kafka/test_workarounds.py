@@ -5,16 +5,15 @@ import signal
 
 import pytest
 from aiokafka import errors
-from aiokafka.cluster import ClusterMetadata
 from aiokafka.protocol.fetch import FetchRequest
 from aiokafka.record.memory_records import MemoryRecords
 
 from streamfilter.config import parse_config
 from streamfilter.errors import StreamfilterError
-from streamfilter.kafka.client import aiokafka_patches
 from streamfilter.kafka.client.connection import RETRIABLE, TryAgain, open_client
 from streamfilter.kafka.client.fetcher import open_reader
 from streamfilter.kafka.client.groups import group_offset
+from streamfilter.kafka.client.protocol.requests import MetadataRequest
 from streamfilter.kafka.client.topics import prepare_topics
 from streamfilter.kafka.client.transaction import Transaction, open_writer
 from tests.brokers import own_cluster
@@ -120,7 +119,8 @@ def test_a_broker_that_lists_no_brokers_is_a_passing_failure(rig, monkeypatch):
         async with open_writer(rig.settings, 0):
             pass
 
-    monkeypatch.setattr(ClusterMetadata, "brokers", lambda self: set())
+    decode = MetadataRequest.decode
+    monkeypatch.setattr(MetadataRequest, "decode", lambda *given: decode(*given)._replace(brokers={}))
     with pytest.raises(errors.NoBrokersAvailable) as failure:
         run(scenario())
     assert isinstance(failure.value, RETRIABLE)
@@ -177,10 +177,9 @@ def test_a_silent_bootstrap_server_is_passed_over(rig, cluster):
         ) as silent:
             port = silent.sockets[0].getsockname()[1]
             rig.config["kafka"]["bootstrap_servers"] = f"127.0.0.1:{port},{cluster.bootstrap_servers}"
+            rig.config["kafka"]["session_timeout_ms"] = 3_600_000
             while not callers:  # The order is random.
-                async with open_client(rig.settings, [rig.states], timeout_ms=3_600_000) as client:
-                    assert client.cluster.partitions_for_topic(rig.states) == {0}
-                    assert len(client.hosts) == 2
+                assert (await topic_of(rig)).partitions == 1
             for caller in callers:
                 caller.close()
 
@@ -188,6 +187,7 @@ def test_a_silent_bootstrap_server_is_passed_over(rig, cluster):
 
 
 def test_bootstrap_servers_that_are_all_slow_are_waited_for(rig, cluster, monkeypatch):
-    monkeypatch.setattr(aiokafka_patches, "_GREETING_SECONDS", 0)
-    rig.config["kafka"]["bootstrap_servers"] = ",".join([cluster.bootstrap_servers] * 2)
+    monkeypatch.setattr("streamfilter.kafka.client.cluster._SILENCE_SECONDS", 0)
+    second = cluster.bootstrap_servers.replace("127.0.0.1", "localhost")
+    rig.config["kafka"]["bootstrap_servers"] = f"{cluster.bootstrap_servers},{second}"
     assert run(topic_of(rig)).name == rig.states

@@ -1,7 +1,7 @@
 """Reading topics as a bystander: no group is joined, nothing is written and no topic is created."""
 
 import asyncio
-from collections.abc import AsyncIterator, Sequence
+from collections.abc import AsyncGenerator, AsyncIterator, Sequence
 from contextlib import AsyncExitStack, asynccontextmanager
 from typing import NamedTuple
 
@@ -108,7 +108,7 @@ async def _newest(reader: Reader, start: int, end: int, count: int, most_bytes: 
 
 async def follow_topics(
     settings: KafkaSettings, names: Sequence[str], last: int | None = 0
-) -> AsyncIterator[list[TopicRecord]]:
+) -> AsyncGenerator[list[TopicRecord], None]:
     """Yield committed records as they arrive, a partition's in order, until closed.
 
     It starts `last` offsets before the end of each partition, or with None at the start. The first list is
@@ -145,6 +145,6 @@ async def open_readers(stack: AsyncExitStack, settings: KafkaSettings, topic: To
 
 
 def _located(reader: Reader, record: Fetched) -> TopicRecord:
-    timestamp = None if record.timestamp is None or record.timestamp < 0 else record.timestamp
+    timestamp = None if record.timestamp < 0 else record.timestamp
     place = (reader.topic.name, reader.partition, record.offset)
     return TopicRecord(*place, record.key, record.value, timestamp, record.headers)

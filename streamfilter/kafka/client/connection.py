@@ -1,25 +1,37 @@
-"""Every connection to Kafka is made here, and its failures are sorted into passing and final."""
+"""Opening the process's client, and sorting its failures into retriable and fatal."""
 
 import asyncio
 import time
-from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
-from contextlib import asynccontextmanager
-from typing import TypeAlias, TypeVar
+from collections import Counter
+from collections.abc import AsyncIterator, Awaitable, Callable, Iterator, Sequence
+from contextlib import asynccontextmanager, contextmanager
+from typing import TypeVar
 
 from aiokafka import errors
-from aiokafka.client import AIOKafkaClient
 
 from streamfilter.config.kafka import KafkaSettings
 from streamfilter.errors import ConfigError, StreamfilterError
 from streamfilter.kafka.client import aiokafka_patches
-from streamfilter.kafka.client.credentials import NoToken, connection_options
-from streamfilter.kafka.client.handshake_errors import causes, raise_refusal
+from streamfilter.kafka.client.cluster import Client
+from streamfilter.kafka.client.credentials import NoToken
+from streamfilter.kafka.client.handshake_errors import causes
+
+__all__ = [
+    "LONGEST_POLL",
+    "RETRIABLE",
+    "Client",
+    "TryAgain",
+    "describe_error",
+    "open_client",
+    "raise_if_fatal",
+    "retrying",
+    "shared_client",
+]
 
 T = TypeVar("T")
-Client: TypeAlias = AIOKafkaClient
 
 LONGEST_POLL = 2.0
-"""Seconds that a broker may hold a fetch while it has nothing to send."""
+"""Seconds for which a reader that is caught up waits for a record."""
 
 
 class TryAgain(Exception):
@@ -27,7 +39,7 @@ class TryAgain(Exception):
 
 
 RETRIABLE = (errors.KafkaError, TimeoutError, OSError, TryAgain)
-"""What is worth another try with new clients, unless `raise_if_fatal` says otherwise."""
+"""What is worth another try, unless `raise_if_fatal` says otherwise."""
 
 _DENIED = {
     errors.TopicAuthorizationFailedError: "topic",
@@ -41,6 +53,22 @@ _OUT_OF_RANGE = {
     errors.InvalidTransactionTimeout: "kafka.transaction_timeout_ms is above the broker's "
     "transaction.max.timeout.ms",
     errors.InconsistentGroupProtocolError: "another application is using kafka.group_id; choose another",
+}
+_REFUSED = {
+    aiokafka_patches.InvalidRecord: "the broker finds a record invalid; a compacted topic takes no record "
+    "without a key, and a topic with schema validation none of ours, so change that setting of the topic",
+    errors.InvalidTimestampError: "the broker refuses our timestamps; correct this machine's clock, or the "
+    "topic's message.timestamp.after.max.ms and message.timestamp.before.max.ms",
+    errors.RecordListTooLargeError: "a batch exceeds the topic's segment.bytes; make that over 1 MiB",
+    errors.UnsupportedForMessageFormatError: "the topic's message format has no transactions; raise its "
+    "message.format.version to 0.11 or later",
+    errors.PolicyViolationError: "the cluster's policy forbids a request; see the limits of its tier",
+    errors.InvalidTopicError: "the broker does not allow this topic; choose another name",
+    errors.UnsupportedVersionError: "the cluster lacks a feature that we need; use one with transactions",
+    aiokafka_patches.UnsupportedCompressionType: "the broker is too old to hand over zstd batches; upgrade "
+    "it to Kafka 2.1, or choose another codec",
+    aiokafka_patches.GroupMaxSizeReached: "the group is full; run fewer workers, or raise the broker's "
+    "group.max.size",
 }
 
 
@@ -74,9 +102,14 @@ def raise_if_fatal(error: BaseException | None) -> None:
             raise _Denied(kind, [about] if isinstance(about, str) else sorted(about)) from None
         if problem := _OUT_OF_RANGE.get(type(cause)):
             raise ConfigError(problem) from None
+        if problem := _REFUSED.get(type(cause)):
+            raise StreamfilterError(f"{cause.args[0]!r}: {problem}" if cause.args else problem) from None
+        if isinstance(cause, NoToken) and cause.final:
+            raise StreamfilterError(cause.problem) from None
 
 
 def describe_error(error: BaseException) -> str:
+    """Put a failure's first cause in words."""
     while error.__cause__ is not None and not isinstance(error, TimeoutError):
         error = error.__cause__
     if isinstance(error, TryAgain):
@@ -85,6 +118,7 @@ def describe_error(error: BaseException) -> str:
 
 
 async def retrying(attempt: Callable[[], Awaitable[T]], seconds: float) -> T:
+    """Repeat an attempt until it succeeds, fails fatally, or has failed for `seconds`."""
     deadline = time.monotonic() + seconds
     while True:
         try:
@@ -96,47 +130,40 @@ async def retrying(attempt: Callable[[], Awaitable[T]], seconds: float) -> T:
         await asyncio.sleep(0.2)
 
 
+_users: Counter[tuple[asyncio.AbstractEventLoop, Client]] = Counter()
+
+
+@contextmanager
+def shared_client(settings: KafkaSettings) -> Iterator[Client]:
+    """Join the event loop's client for these settings, without connecting. Its last user closes it."""
+    loop = asyncio.get_running_loop()
+    client = next((own for at, own in list(_users) if at is loop and own.settings == settings), None)
+    if client is None:
+        aiokafka_patches.install()
+        client = Client(settings)
+    _users[loop, client] += 1
+    try:
+        yield client
+    finally:
+        _users[loop, client] -= 1
+        if not _users[loop, client]:
+            del _users[loop, client]
+            client.close()
+
+
 @asynccontextmanager
-async def _explaining(settings: KafkaSettings, client: AIOKafkaClient) -> AsyncIterator[None]:
-    """Say which ACL is missing, or why a connection was refused."""
+async def open_client(settings: KafkaSettings, topics: Sequence[str] = ()) -> AsyncIterator[Client]:
+    """Use the shared client, once it knows the brokers. A denial in the body is told as the missing ACL."""
     try:
         try:
-            yield
+            with shared_client(settings) as client:
+                if not client.brokers:
+                    await client.metadata(topics)
+                yield client
         except RETRIABLE as error:
             raise_if_fatal(error)
-            unconnected = isinstance(error, errors.KafkaConnectionError | errors.NodeNotReadyError)
-            if unconnected and not hasattr(error, "__notes__"):
-                error.add_note("examined")  # Once, however many clients it closes on its way out.
-                advertised = [(broker.host, broker.port) for broker in client.cluster.brokers()]
-                await raise_refusal(settings.security, advertised or [host[:2] for host in client.hosts])
             raise
     except _Denied as denied:
         raise denied.explained(settings) from None
     except NoToken as error:
-        if error.final:
-            raise StreamfilterError(error.problem) from None
         raise TryAgain(error.problem, "start it, or correct kafka.security.token_url") from None
-
-
-@asynccontextmanager
-async def open_client(
-    settings: KafkaSettings, topics: Sequence[str], timeout_ms: int | None = None
-) -> AsyncIterator[AIOKafkaClient]:
-    """A client that keeps track of `topics`. A broker answers its requests one at a time."""
-    aiokafka_patches.install()
-    client = AIOKafkaClient(
-        bootstrap_servers=[server.strip() for server in settings.bootstrap_servers.split(",")],
-        client_id="streamfilter",
-        # Long enough for the slowest answers: to a poll, and to a join that waits for a dead member.
-        request_timeout_ms=timeout_ms or settings.session_timeout_ms + int(2000 * LONGEST_POLL),
-        retry_backoff_ms=50,
-        metadata_max_age_ms=10_000,
-        **connection_options(settings.security),
-    )
-    try:
-        async with _explaining(settings, client):
-            await aiokafka_patches.bootstrap(client)
-            await client.set_topics(topics)
-            yield client
-    finally:
-        aiokafka_patches.abandon_client(client)

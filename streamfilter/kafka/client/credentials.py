@@ -10,7 +10,6 @@ from typing import Any, ClassVar, NamedTuple
 from urllib.parse import quote_plus, urlsplit
 
 import aiohttp
-import aiokafka.conn
 import msgspec
 from aiokafka.abc import AbstractTokenProvider
 from aiokafka.errors import KafkaError
@@ -25,7 +24,7 @@ _OAUTH_ERRORS = ("invalid_request", "invalid_client", "invalid_grant", "invalid_
 
 
 class NoToken(KafkaError):  # type: ignore[misc]
-    """A `KafkaError`, because aiokafka's background tasks die of any other kind."""
+    """No OAuth token can be had. Unless that is `final`, it is retried like a broker's failure."""
 
     def __init__(self, problem: str, final: bool) -> None:
         super().__init__(problem)
@@ -33,11 +32,11 @@ class NoToken(KafkaError):  # type: ignore[misc]
 
 
 def connection_options(security: SecuritySettings) -> dict[str, Any]:
+    """Give the security arguments of an aiokafka connection."""
     options: dict[str, Any] = {"security_protocol": security.protocol}
     if security.tls:
         options["ssl_context"] = _broker_context(security)
     if security.mechanism == "OAUTHBEARER":
-        aiokafka.conn.OAuthAuthenticator = _OAuthAuthenticator
         options |= {"sasl_mechanism": security.mechanism, "sasl_oauth_token_provider": Tokens(security)}
     elif security.mechanism:
         options["sasl_mechanism"] = security.mechanism
@@ -64,7 +63,7 @@ def _broker_context(security: SecuritySettings) -> ssl.SSLContext:
 def _context(
     ca: str | None, certificate: str | None, key: str | None, password: str, *_: int
 ) -> ssl.SSLContext:
-    """Cached until a file changes: loading the system's authorities would stall each new client."""
+    """Build the TLS context. Cached until a file changes: loading the system's authorities is slow."""
     try:
         context = ssl.create_default_context(cafile=ca)
     except ssl.SSLError:
@@ -80,15 +79,6 @@ def _context(
     return context
 
 
-class _OAuthAuthenticator(aiokafka.conn.OAuthAuthenticator):  # type: ignore[misc]
-    async def step(self, payload: bytes | None) -> Any:
-        """aiokafka takes the broker's refusal for success. Acknowledged (RFC 7628), it becomes an error."""
-        if payload:
-            self._sasl_oauth_token_provider.forget()
-            return b"\x01", True
-        return await super().step(payload)
-
-
 class _Grant(msgspec.Struct):
     access_token: str
     expires_in: float = 60.0
@@ -101,7 +91,7 @@ class _Held(NamedTuple):
 
 
 class Tokens(AbstractTokenProvider):  # type: ignore[misc]
-    """Asked at each new connection. The clients of a process share an endpoint's token."""
+    """Provides a token for each new connection. The connections of a process share an endpoint's token."""
 
     _held: ClassVar[dict[object, _Held]] = {}
 
@@ -142,7 +132,7 @@ class Tokens(AbstractTokenProvider):  # type: ignore[misc]
         return held.token
 
     async def _ask(self) -> _Grant:
-        """The client credentials grant of RFC 6749. An answer is never quoted: it may echo the request."""
+        """Request a client credentials grant (RFC 6749). The answer may echo secrets, so is never quoted."""
         security, url = self._security, self._security.value("token_url")
         endpoint = f"the token endpoint at {urlsplit(url).netloc}"
         form = {"grant_type": "client_credentials"} | ({"scope": security.scope} if security.scope else {})

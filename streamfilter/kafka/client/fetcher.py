@@ -3,53 +3,51 @@
 import asyncio
 import time
 from collections import deque
-from collections.abc import AsyncIterator, Awaitable, Callable
+from collections.abc import AsyncIterator, Iterator
 from contextlib import asynccontextmanager
-from typing import Any, Protocol, TypeVar
 
-from aiokafka import TopicPartition, errors
-from aiokafka.client import AIOKafkaClient
-from aiokafka.protocol.fetch import FetchRequest
+from aiokafka import errors
 from aiokafka.protocol.offset import OffsetRequest
 
 from streamfilter.config.kafka import KafkaSettings
 from streamfilter.errors import StreamfilterError
-from streamfilter.kafka.client.aiokafka_patches import check, committed_batches
+from streamfilter.kafka.client.aiokafka_patches import check
+from streamfilter.kafka.client.cluster import FAILURES, Client
 from streamfilter.kafka.client.connection import TryAgain, open_client, raise_if_fatal
+from streamfilter.kafka.client.fetch_loop import POLL_SECONDS, Cursor, request_fetch
+from streamfilter.kafka.client.protocol.fetched import PIECE_BYTES, Fetched, unpack
+from streamfilter.kafka.client.protocol.requests import READ_COMMITTED, READ_UNCOMMITTED
 from streamfilter.kafka.client.topics import Topic, check_unchanged, describe
-from streamfilter.wire.reading import Record
 
-T = TypeVar("T")
+__all__ = ["Fetched", "Reader", "open_reader"]
 
-_FETCH_BYTES = 2**20
-_READ_UNCOMMITTED, _READ_COMMITTED = 0, 1
 _LATEST, _EARLIEST = -1, -2
 
 
-class Fetched(Record, Protocol):
-    @property
-    def timestamp(self) -> int: ...
-    @property
-    def offset(self) -> int: ...
-
-
 class Reader:
-    """Holds at most two fetches, so memory does not grow with the backlog. Safe to cancel at any point."""
+    """Holds about 2 MiB as fetched and 8 MiB unpacked, whatever the backlog. Safe to cancel at any point."""
 
-    def __init__(self, client: AIOKafkaClient, topic: Topic, partition: int, patience: float) -> None:
+    def __init__(self, client: Client, topic: Topic, partition: int, patience: float) -> None:
         self.client = client
         self.topic = topic
         self.partition = partition
         self._patience = patience
-        self._identified_at = -float("inf")
+        self._cursor = Cursor(topic, partition, 0, -1)
         self.seek(0)
 
-    def seek(self, offset: int) -> None:
+    def seek(self, offset: int, epoch: int = -1) -> None:
+        """Go to an offset. With the `epoch` that went with it, a log that was truncated since is noticed."""
+        self.close()
+        self._cursor = Cursor(self.topic, self.partition, offset, epoch)
         self._records: list[Fetched] = []
-        self._batches: deque[tuple[Any, int]] = deque()
-        self._ahead: asyncio.Task[Any] | None = None
-        self._next = offset
-        self._end: int | None = None
+        self._pieces: deque[tuple[int, int, int]] = deque()
+        """For each run of `_records`: the offset that follows it, its leader's epoch and its bytes."""
+        self._held_bytes = 0
+        self._unpacking: Iterator[tuple[list[Fetched], int, int]] = iter(())
+        self._next, self._epoch = offset, epoch
+
+    def close(self) -> None:
+        self._cursor.closed = True
 
     @property
     def position(self) -> int:
@@ -57,27 +55,42 @@ class Reader:
         return self._records[0].offset if self._records else self._next
 
     @property
+    def epoch(self) -> int:
+        """The leader epoch to store with `position`, or -1."""
+        return self._pieces[0][1] if self._pieces else self._epoch
+
+    @property
     def lag(self) -> int:
-        return max((self._end or 0) - self.position, 0)
+        """The offsets still to be read, with those behind an open transaction."""
+        return max(self._cursor.high_watermark - self.position, 0)
 
     @property
     def behind(self) -> bool:
-        """False only when the broker's last word was that there is no more."""
-        return self._end is None or self._end > self.position
+        """False only when the broker's last word was that nothing more can be read now."""
+        return not self._cursor.current or self._cursor.stable_end > self.position
+
+    @property
+    def held_back(self) -> bool:
+        """Whether an open transaction keeps records from being read."""
+        return self._cursor.high_watermark > self._cursor.stable_end
 
     async def peek(self, most: int, wait: float = 0.0) -> list[Fetched]:
-        """The next records. When caught up, the broker may take `wait` seconds to find one."""
-        self._unpack(most)
-        if not self._records:
-            await self._retrying(lambda leader: self._fetch(leader, wait))
-            self._unpack(most)
-        return self._records[:most]
+        """Return the next records, waiting about `wait` seconds for one when caught up.
+
+        The list may be empty although more are to come: after markers, or when the broker throttles.
+        """
+        self._cursor.following |= wait > 0
+        return await self._peek(most, wait)
 
     def consume(self, count: int) -> None:
+        """Pass over records that `peek` has returned."""
         del self._records[:count]
+        position = self.position
+        while self._pieces and self._pieces[0][0] <= position:
+            self._held_bytes -= self._pieces.popleft()[2]
 
     async def to_end(self, most: int = 4096) -> AsyncIterator[list[Fetched]]:
-        """Everything written so far, waiting for open transactions to end.
+        """Yield everything written so far, waiting for open transactions to end.
 
         The last offset may be a marker, aborted or compacted away, so it is the position that says when.
         """
@@ -86,8 +99,8 @@ class Reader:
             self.seek(start)
         advanced_at = time.monotonic()
         while (before := self.position) < end:
-            records = await self.peek(most, wait=0.1)
-            if records or self.position > before:
+            records = await self._peek(most, wait=0.0)
+            if records or self.position > before or self.behind:
                 yield records
                 self.consume(len(records))
                 advanced_at = time.monotonic()
@@ -98,71 +111,33 @@ class Reader:
                 )
 
     async def bounds(self) -> tuple[int, int]:
-        """The first offset, and the one after the last, open transactions included."""
+        """Return the first offset, and the one after the last, open transactions included."""
         return await self.offset_at(_EARLIEST), await self.offset_at(_LATEST)
 
     async def stable_end(self) -> int:
-        """The offset at which the first open transaction begins, or else the end."""
-        return await self.offset_at(_LATEST, _READ_COMMITTED)
+        """Return the offset at which the first open transaction begins, or else the end."""
+        return await self.offset_at(_LATEST, READ_COMMITTED)
 
-    async def offset_at(self, timestamp_ms: int, isolation: int = _READ_UNCOMMITTED) -> int:
-        """The first offset stamped at or after that time, or -1."""
-
-        async def ask(leader: int) -> int:
-            request = OffsetRequest(-1, isolation, [(self.topic.name, [(self.partition, timestamp_ms)])])
-            _, error_code, _, offset = (await self.client.send(leader, request)).topics[0][1][0]
-            check(error_code, self.topic.name)
-            return int(offset)
-
-        return await self._retrying(ask)
-
-    def _unpack(self, most: int) -> None:
-        while self._batches and len(self._records) < most:
-            batch, after = self._batches.popleft()
-            if after > self._next:
-                records = self._parse(batch, after)
-                if records and records[0].offset < self._next:
-                    records = [record for record in records if record.offset >= self._next]
-                self._records += records
-                self._next = after
-
-    def _parse(self, batch: Any, after: int) -> list[Fetched]:
-        try:
-            return list(batch)
-        except UnicodeDecodeError:
-            raise StreamfilterError(
-                f"a record among offsets {self._next} to {after - 1} of {self.topic.name!r} partition "
-                f"{self.partition} has a header name that is not UTF-8, as Kafka's format requires; correct "
-                "its producer, and pass over it with `streamfilter state rewind`"
-            ) from None
-
-    async def _fetch(self, leader: int, wait: float) -> None:
-        ahead, self._ahead = self._ahead, None
-        response = await (ahead or self._request(leader, self._next, wait))
-        check(response.error_code, self.topic.name)
-        _, error_code, _, stable_end, _, aborted, _, data = response.topics[0][1][0]
-        if error_code == errors.OffsetOutOfRangeError.errno:
-            await self._identify(leader)
-            await self.check_in_range()
-        check(error_code, self.topic.name)
-        if data and time.monotonic() - self._identified_at > 1:
-            await self._identify(leader)
-        self._end, self._batches = stable_end, deque(committed_batches(data, aborted) if data else ())
-        if self._batches and (after := self._batches[-1][1]) < stable_end:
-            self._ahead = asyncio.create_task(self._request(leader, max(after, self._next), 0))
-
-    async def _request(self, leader: int, offset: int, wait: float) -> Any:
-        wanted = [(self.topic.name, [(self.partition, offset, _FETCH_BYTES)])]
-        request = FetchRequest(int(1000 * wait), 1, _FETCH_BYTES, _READ_COMMITTED, wanted)
-        return await self.client.send(leader, request)
-
-    async def _identify(self, leader: int) -> None:
-        """A fetch names its topic, so it would as readily read a new one of the same name."""
-        found = await describe(self.client, [self.topic.name], leader)
-        check_unchanged(self.topic, found.get(self.topic.name))
-        self._identified_at = time.monotonic()
+    async def offset_at(self, timestamp_ms: int, isolation: int = READ_UNCOMMITTED) -> int:
+        """Find the first offset stamped at or after a time, or -1, following the leader if it moves."""
+        request = OffsetRequest(-1, isolation, [(self.topic.name, [(self.partition, timestamp_ms)])])
+        deadline = time.monotonic() + self._patience
+        if self.client.leader(self._cursor.target).node < 0:
+            await self.client.refresh()
+        while True:
+            try:
+                if (leader := self.client.leader(self._cursor.target).node) < 0:
+                    raise errors.LeaderNotAvailableError(self.topic.name)
+                _, error_code, _, offset = (await self.client.send(leader, request)).topics[0][1][0]
+                check(error_code, self.topic.name)
+                return int(offset)
+            except FAILURES as error:
+                self._raise_unless_retriable(error, deadline)
+            await asyncio.sleep(0.1)
+            await self.client.refresh()
 
     async def check_in_range(self) -> None:
+        """Raise if the log no longer holds the offset that is to be read next."""
         start, end = await self.bounds()
         if not start <= self._next <= end:
             what = "were deleted before they were read" if self._next < start else "have gone from the log"
@@ -172,26 +147,71 @@ class Reader:
                 "to go on without them, choose a position with `streamfilter state rewind`"
             )
 
-    async def _retrying(self, ask: Callable[[int], Awaitable[T]]) -> T:
-        """Ask the partition's leader, following it when it moves."""
-        deadline = time.monotonic() + self._patience
-        while True:
-            leader = self.client.cluster.leader_for_partition(TopicPartition(self.topic.name, self.partition))
-            try:
-                if leader is None or leader < 0:
-                    raise errors.LeaderNotAvailableError(self.topic.name)
-                return await ask(leader)
-            except errors.KafkaError as error:
-                raise_if_fatal(error)
-                self._end, self._identified_at = None, -float("inf")
-                if time.monotonic() > deadline:
-                    raise
-            await asyncio.sleep(0.1)
-            await self.client.force_metadata_update()
+    async def _peek(self, most: int, wait: float) -> list[Fetched]:
+        before = self._next
+        self._unpack(most)
+        if not self._records and self._next == before:
+            if wait or self.behind or not self._cursor.following:
+                await self._wait_for_batches(wait)
+            else:
+                await asyncio.sleep(0)  # The poll under way would have brought any record.
+            self._unpack(most)
+        return self._records[:most]
+
+    def _unpack(self, most: int) -> None:
+        """Turn batches into records until there are `most`, or enough bytes."""
+        cursor = self._cursor
+        while len(self._records) < most and self._held_bytes < PIECE_BYTES:
+            if (piece := next(self._unpacking, None)) is None:
+                if not cursor.batches:
+                    break
+                after, self._epoch, data = cursor.batches.popleft()
+                cursor.buffered -= len(data)
+                piece = next(unpacking := unpack(data, after))
+                self._unpacking = unpacking
+            records, size, after = piece
+            if records and records[0].offset < self._next:
+                records = [record for record in records if record.offset >= self._next]
+            self._next = max(self._next, after)
+            if records:
+                self._records += records
+                self._pieces.append((after, self._epoch, size))
+                self._held_bytes += size
+        request_fetch(self.client, cursor)
+
+    async def _wait_for_batches(self, wait: float) -> None:
+        """Return only on the broker's word, so that a silent broker never looks like a quiet topic."""
+        cursor, started = self._cursor, time.monotonic()
+        while not cursor.batches:
+            if not isinstance(cursor.failure, StreamfilterError):
+                cursor.asked = True
+                cursor.answered.clear()
+                request_fetch(self.client, cursor)
+                await cursor.answered.wait()
+            if cursor.batches:
+                return
+            if isinstance(failure := cursor.failure, errors.OffsetOutOfRangeError):
+                found = await describe(self.client, [self.topic.name], self.client.leader(cursor.target).node)
+                check_unchanged(self.topic, found.get(self.topic.name))
+                await self.check_in_range()
+            if failure:
+                self._raise_unless_retriable(failure, started + self._patience)
+            elif cursor.throttled or time.monotonic() - started >= wait - POLL_SECONDS / 2:
+                return
+
+    @staticmethod
+    def _raise_unless_retriable(error: Exception, deadline: float) -> None:
+        raise_if_fatal(error)
+        if not isinstance(error, FAILURES) or time.monotonic() > deadline:
+            raise error
 
 
 @asynccontextmanager
 async def open_reader(settings: KafkaSettings, topic: Topic, partition: int) -> AsyncIterator[Reader]:
-    """A reader with a connection of its own, so that its waiting holds up no other."""
-    async with open_client(settings, [topic.name]) as client:
-        yield Reader(client, topic, partition, settings.transaction_timeout_ms / 1000)
+    """Open a reader at offset 0. It shares the process's connections."""
+    async with open_client(settings) as client:
+        reader = Reader(client, topic, partition, settings.transaction_timeout_ms / 1000)
+        try:
+            yield reader
+        finally:
+            reader.close()

@@ -10,7 +10,7 @@ from streamfilter.kafka.client.connection import Client, open_client, retrying
 
 
 async def group_offset(client: Client, group: str, topic: str, partition: int) -> tuple[int, str]:
-    """A group's offset (-1 for none) and its note. The consumer reads a coordinator's error as none."""
+    """Fetch a group's offset (-1 for none) and its metadata. aiokafka would read an error as none."""
     coordinator = await client.coordinator_lookup(CoordinationType.GROUP, group)
     response = await client.send(coordinator, OffsetFetchRequest(group, [(topic, [partition])]))
     check(response.error_code, group)
@@ -20,6 +20,8 @@ async def group_offset(client: Client, group: str, topic: str, partition: int) -
 
 
 async def count_members(settings: KafkaSettings) -> int:
+    """Count the live members of the group."""
+
     async def ask() -> int:
         async with open_client(settings, [settings.states]) as client:
             coordinator = await client.coordinator_lookup(CoordinationType.GROUP, settings.group_id)

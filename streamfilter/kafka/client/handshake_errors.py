@@ -3,9 +3,8 @@
 Only a positive sign counts. A connection that merely closes may be a broker that is restarting.
 """
 
-import asyncio
 import ssl
-from collections.abc import AsyncIterator, Iterable, Iterator
+from collections.abc import AsyncIterator, Iterator
 from contextlib import asynccontextmanager, suppress
 from typing import Any
 
@@ -28,15 +27,8 @@ def causes(error: BaseException | None) -> Iterator[BaseException]:
         error = error.__cause__
 
 
-async def raise_refusal(security: SecuritySettings, brokers: Iterable[tuple[str, int]]) -> None:
-    """Connect again, and raise the reason if a broker gives one: a `StreamfilterError` or `NoToken`."""
-    attempts = (_examine(security, host, port) for host, port in brokers)
-    for outcome in await asyncio.gather(*attempts, return_exceptions=True):
-        if isinstance(outcome, BaseException):
-            raise outcome
-
-
-async def _examine(security: SecuritySettings, host: str, port: int) -> None:
+async def raise_refusal(security: SecuritySettings, host: str, port: int) -> None:
+    """Connect again, and raise the reason if the broker gives one: a `StreamfilterError` or `NoToken`."""
     options = connection_options(security)
     try:
         async with _connected(host, port, options) as connection:
@@ -97,7 +89,7 @@ async def _other_protocol(
 
 
 async def _mechanisms(host: str, port: int, options: dict[str, Any]) -> list[str] | None:
-    """The SASL mechanisms that a listener offers, or None if it cannot be asked in this way."""
+    """Return the SASL mechanisms that a listener offers, or None if it cannot be asked in this way."""
     with suppress(*_FAILURES):
         async with _connected(host, port, options) as connection:
             return list((await connection.send(SaslHandShakeRequest(""))).enabled_mechanisms)
@@ -105,7 +97,7 @@ async def _mechanisms(host: str, port: int, options: dict[str, Any]) -> list[str
 
 
 async def _speaks_tls(host: str, port: int) -> bool:
-    """With no authority loaded, the handshake ends at the listener's certificate."""
+    """Try a TLS handshake. With no authority loaded, it ends at the listener's certificate."""
     options = {"security_protocol": "SSL", "ssl_context": ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)}
     try:
         async with _connected(host, port, options):

@@ -1,11 +1,19 @@
 """Membership of a consumer group, through aiokafka's coordinator and without its consumer."""
 
+import asyncio
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager, suppress
+
 from aiokafka import ConsumerRebalanceListener, TopicPartition
+from aiokafka.client import AIOKafkaClient
 from aiokafka.consumer.group_coordinator import GroupCoordinator
 from aiokafka.consumer.subscription_state import SubscriptionState
 from aiokafka.coordinator.assignors.roundrobin import RoundRobinPartitionAssignor
 
-from streamfilter.kafka.client.connection import Client
+from streamfilter.config.kafka import KafkaSettings
+from streamfilter.kafka.client.aiokafka_patches import abandon_connection
+from streamfilter.kafka.client.connection import open_client
+from streamfilter.kafka.client.credentials import connection_options
 
 __all__ = ["ConsumerRebalanceListener", "Member", "TopicPartition"]
 
@@ -15,7 +23,7 @@ class Member:
 
     def __init__(
         self,
-        client: Client,
+        client: AIOKafkaClient,
         group: str,
         topic: str,
         listener: ConsumerRebalanceListener,
@@ -55,3 +63,24 @@ class Member:
         ):
             if task:
                 task.cancel()
+
+
+@asynccontextmanager
+async def open_group_client(settings: KafkaSettings) -> AsyncIterator[AIOKafkaClient]:
+    """Open a client of aiokafka's own, which its coordinator needs."""
+    async with open_client(settings) as shared:
+        client = AIOKafkaClient(
+            bootstrap_servers=[f"{host}:{port}" for host, port in shared.brokers.values()],
+            client_id="streamfilter",
+            request_timeout_ms=settings.session_timeout_ms + 4000,
+            retry_backoff_ms=50,
+            **connection_options(settings.security),
+        )
+        try:
+            await client.bootstrap()
+            yield client
+        finally:
+            for connection in client._conns.values():
+                abandon_connection(connection)
+            with suppress(TimeoutError):
+                await asyncio.wait_for(client.close(), 1)

@@ -12,6 +12,7 @@ from typing import Any
 
 import google_crc32c
 import numpy as np
+from aiokafka.record.util import encode_varint
 
 from streamfilter.jit import Bytes, inline, kernel
 from streamfilter.wire.packed import Packed, Spans, buffer, copy, pack
@@ -54,7 +55,7 @@ class RecordBatch:
         self._first_time = self._last_time = 0
 
     def take(self, records: Records) -> None:
-        """As many as fit of those not yet taken."""
+        """Add as many of the records not yet taken as fit."""
         if not self.count:
             self._first_time = records.time
         first, room = records.taken, self._limit - self.size
@@ -72,7 +73,7 @@ class RecordBatch:
             records.taken += count
 
     def encode(self, producer_id: int, epoch: int, sequence: int) -> list[Any]:
-        """Buffers that make the batch when joined."""
+        """Return buffers that make the batch when joined."""
         times = (self._first_time, self._last_time)
         head = _CHECKED.pack(_TRANSACTIONAL, self.count - 1, *times, producer_id, epoch, sequence, self.count)
         checksum = reduce(google_crc32c.extend, self._chunks, google_crc32c.value(head))
@@ -81,20 +82,15 @@ class RecordBatch:
 
 def _pack_headers(headers: Sequence[Headers]) -> Packed:
     def encode(own: Headers) -> bytes:
-        parts = [_varint(len(own))]
+        out = bytearray()
+        encode_varint(len(own), out.append)
         for name, value in own:
-            text = name.encode()
-            parts += (_varint(len(text)), text, _varint(-1 if value is None else len(value)), value or b"")
-        return b"".join(parts)
+            for field in (name.encode(), value):
+                encode_varint(-1 if field is None else len(field), out.append)
+                out += field or b""
+        return bytes(out)
 
     return pack(list(map(encode, headers)))
-
-
-def _varint(number: int) -> bytes:
-    bits, more = (number << 1) ^ (number >> 63), b""
-    while bits > 127:
-        bits, more = bits >> 7, more + (bits & 127 | 128).to_bytes()
-    return more + bits.to_bytes()
 
 
 @inline
@@ -119,7 +115,7 @@ def _put_varint(out: Bytes, at: int, number: int) -> int:
 def _frame(
     keys: Spans, values: Spans, headers: Spans, first: int, offset: int, delay: int, room: int, out: Bytes
 ) -> tuple[int, int]:
-    """From record `first`, which gets `offset` in its batch. Returns the records and the bytes written."""
+    """Write records from `first` on, which gets `offset` in its batch. Returns their number and size."""
     at = 0
     for k in range(first, len(keys.starts)):
         size = 1 + _varint_size(delay) + _varint_size(offset)

@@ -4,15 +4,16 @@ import asyncio
 import logging
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from itertools import combinations
 
 from aiokafka import errors
-from aiokafka.client import AIOKafkaClient
 from aiokafka.protocol.admin import CreateTopicsRequest, DescribeConfigsRequest
 
 from streamfilter.config import Config
 from streamfilter.config.kafka import KafkaSettings
 from streamfilter.errors import StreamfilterError
-from streamfilter.kafka.client.aiokafka_patches import TopicsRequest, check
+from streamfilter.kafka.client.aiokafka_patches import check
+from streamfilter.kafka.client.cluster import Client, UnsupportedRequest
 from streamfilter.kafka.client.connection import (
     RETRIABLE,
     TryAgain,
@@ -20,11 +21,20 @@ from streamfilter.kafka.client.connection import (
     open_client,
     raise_if_fatal,
 )
+from streamfilter.kafka.client.protocol.requests import NO_TOPIC_ID
 
 log = logging.getLogger(__name__)
 
 _TOPIC_RESOURCE = 2
 _DEFAULT_MESSAGE_BYTES = 1_048_588
+_CONFIGS_HIDDEN = (
+    errors.TopicAuthorizationFailedError,
+    errors.ClusterAuthorizationFailedError,
+    errors.InvalidRequestError,
+    errors.PolicyViolationError,
+)
+_SETTING_REFUSED = (errors.InvalidConfigurationError, errors.PolicyViolationError, errors.InvalidRequestError)
+_OPTIONAL = ("segment.bytes", "max.message.bytes", "retention.ms")
 _HEADER_ROOM = 64 * 1024
 _COMPACTED = {
     "cleanup.policy": "compact",
@@ -48,6 +58,10 @@ class Topic:
     def message_bytes(self) -> int:
         return int(self.configs.get("max.message.bytes", _DEFAULT_MESSAGE_BYTES))
 
+    def has_id(self, topic_id: str) -> bool:
+        """Whether an id noted earlier may be this topic's. Clusters without ids get them on an upgrade."""
+        return topic_id == self.id or NO_TOPIC_ID in (topic_id, self.id)
+
 
 Topics = dict[str, Topic]
 
@@ -63,31 +77,31 @@ def names_in_use(settings: KafkaSettings) -> list[str]:
     return names + ([settings.repartitioned, settings.router_states] if settings.repartition else [])
 
 
-async def describe(client: AIOKafkaClient, names: Sequence[str], node: int | None = None) -> Topics:
-    """Those of the topics that exist, without their configs."""
-    try:
-        response = await client.send(client.get_random_node() if node is None else node, TopicsRequest(names))
-    except NotImplementedError:
-        raise StreamfilterError("the broker is too old: Kafka 2.8 or later is needed") from None
+async def describe(client: Client, names: Sequence[str], node: int | None = None) -> Topics:
+    """Describe those of the topics that exist, without their configs."""
     found = {}
-    for error_code, name, topic_id, _, partitions, *_ in response.topics:
+    for error_code, name, topic_id, leaders, replicas in (await client.metadata(names, node)).topics:
         if error_code != errors.UnknownTopicOrPartitionError.errno:
             check(error_code, name)
-            as_text = "".join(f"{half % 2**64:016x}" for half in topic_id)
-            found[name] = Topic(name, as_text, len(partitions), len(partitions[0][4]))
+            found[name] = Topic(name, topic_id, len(leaders), replicas)
     return found
 
 
-async def inspect(client: AIOKafkaClient, names: Sequence[str]) -> Topics:
-    """Those of the topics that exist, with their configs."""
+async def inspect(client: Client, names: Sequence[str]) -> Topics:
+    """Describe those of the topics that exist, with their configs where the cluster shows them."""
     topics = await describe(client, names)
     wanted = ["cleanup.policy", "max.message.bytes", "retention.ms"]
-    request = DescribeConfigsRequest([(_TOPIC_RESOURCE, name, wanted) for name in topics])
-    response = await client.send(client.get_random_node(), request)
+    try:
+        response = await client.ask_any(
+            DescribeConfigsRequest([(_TOPIC_RESOURCE, n, wanted) for n in topics])
+        )
+    except UnsupportedRequest:
+        return topics
     for error_code, _, _, name, entries in response.resources:
-        if error_code != errors.TopicAuthorizationFailedError.errno:
+        if errors.for_code(error_code) not in _CONFIGS_HIDDEN:
             check(error_code, name)
-            topics[name] = replace(topics[name], configs={key: value for key, value, *_ in entries})
+            configs = {key: value for key, value, *_ in entries if value is not None}
+            topics[name] = replace(topics[name], configs=configs)
     return topics
 
 
@@ -136,11 +150,12 @@ async def _prepare(config: Config) -> Topics:
     return topics
 
 
-async def _create(client: AIOKafkaClient, config: Config, topics: Topics, missing: list[str]) -> None:
+async def _create(client: Client, config: Config, topics: Topics, missing: list[str]) -> None:
     settings = config.kafka
     source = topics[settings.input_topic]
     count = topics.get(settings.states, source).partitions if settings.repartition else source.partitions
-    roomy = {"cleanup.policy": "delete", "max.message.bytes": str(source.message_bytes + _HEADER_ROOM)}
+    largest = min(source.message_bytes + _HEADER_ROOM, 2**31 - 1)
+    roomy = {"cleanup.policy": "delete", "max.message.bytes": str(largest)}
     kept = {key: value for key, value in source.configs.items() if key == "retention.ms"}
     plans = {
         settings.output_topic: (count, {}),
@@ -150,22 +165,49 @@ async def _create(client: AIOKafkaClient, config: Config, topics: Topics, missin
         settings.repartitioned: (count, roomy | kept),
         settings.router_states: (1, _COMPACTED),
     }
-    wanted = [(name, plans[name][0], source.replicas, (), list(plans[name][1].items())) for name in missing]
-    controller = client.cluster.controller
-    node = controller.nodeId if controller else client.get_random_node()
-    response = await client.send(node, CreateTopicsRequest(wanted, settings.session_timeout_ms, False))
-    for name, error_code, message in response.topic_errors:
+    for name in missing:
+        await create_topic(client, name, *plans[name], source.replicas)
+
+
+async def create_topic(
+    client: Client, name: str, partitions: int, configs: dict[str, str], replicas: int
+) -> None:
+    """Create a topic unless it exists, leaving out as few settings as the cluster's policy demands."""
+    optional = [key for key in _OPTIONAL if key in configs]
+    refusal = ""
+    for left_out in (keys for size in range(len(optional) + 1) for keys in combinations(optional, size)):
+        wanted = (
+            name,
+            partitions,
+            replicas,
+            (),
+            [item for item in configs.items() if item[0] not in left_out],
+        )
+        request = CreateTopicsRequest([wanted], client.settings.session_timeout_ms, False)
+        try:
+            known = client.controller in client.brokers
+            response = await (client.send(client.controller, request) if known else client.ask_any(request))
+        except UnsupportedRequest:
+            kind, message = errors.UnsupportedVersionError, "the cluster does not let clients create topics"
+            break
+        _, error_code, *said = response.topic_errors[0]
         kind = errors.for_code(error_code)
-        if not error_code:
-            log.info("created the topic %s", name)
-        elif kind is not errors.TopicAlreadyExistsError:
-            problem = f"cannot create the topic {name!r}: {(message or kind.__name__).rstrip('.')}"
-            remedy = "create it by hand, as docs/kafka.md describes"
-            if kind is errors.TopicAuthorizationFailedError:
-                remedy = f"the ACLs must allow Create on the topic, or {remedy}"
-            if kind.retriable or kind is errors.InvalidReplicationFactorError:
-                raise TryAgain(problem, remedy)
-            raise StreamfilterError(f"{problem}; {remedy}")
+        message = (next(iter(said), None) or kind.__name__).rstrip(".")
+        if kind not in _SETTING_REFUSED:
+            break
+        refusal = refusal or message
+    if kind is errors.NoError and left_out:
+        log.warning("created the topic %s with the default %s (%s)", name, " and ".join(left_out), refusal)
+    elif kind is errors.NoError:
+        log.info("created the topic %s", name)
+    elif kind is not errors.TopicAlreadyExistsError:
+        problem = f"cannot create the topic {name!r}: {message}"
+        remedy = "create it by hand, as docs/kafka.md describes"
+        if kind is errors.TopicAuthorizationFailedError:
+            remedy = f"the ACLs must allow Create on the topic, or {remedy}"
+        if kind.retriable or kind is errors.InvalidReplicationFactorError:
+            raise TryAgain(problem, remedy)
+        raise StreamfilterError(f"{problem}; {remedy}")
 
 
 def check_topics(settings: KafkaSettings, topics: Topics) -> None:
@@ -191,7 +233,7 @@ def check_topics(settings: KafkaSettings, topics: Topics) -> None:
 
 
 def check_unchanged(known: Topic, found: Topic | None) -> None:
-    if found is None or found.id != known.id:
+    if found is None or not found.has_id(known.id):
         raise StreamfilterError(
             f"the topic {known.name!r} was {'recreated' if found else 'deleted'} while in use; "
             "start again to see what is needed to go on"

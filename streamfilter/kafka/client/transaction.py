@@ -4,12 +4,15 @@ import asyncio
 from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
 from contextlib import asynccontextmanager
 
+from aiokafka import errors
+
 from streamfilter.config.kafka import KafkaSettings
 from streamfilter.errors import StreamfilterError
-from streamfilter.kafka.client.connection import TryAgain, open_client
-from streamfilter.kafka.client.producer import Producer, Target
+from streamfilter.kafka.client.connection import Client, TryAgain, open_client
+from streamfilter.kafka.client.producer import Producer
+from streamfilter.kafka.client.protocol.requests import Target
 from streamfilter.kafka.client.record_batch import Headers, RecordBatch, Records
-from streamfilter.kafka.client.topics import Topic
+from streamfilter.kafka.client.topics import Topic, inspect
 
 OFFSET_METADATA = "streamfilter"
 """Marks the group offsets that we commit, as against those that an operator sets."""
@@ -19,7 +22,7 @@ _FRAMING_BYTES = 128
 
 
 def max_record_bytes(topic: Topic) -> int:
-    """The most bytes that the topic takes in one record, counted as `record_bytes` does."""
+    """Return the most bytes that the topic takes in one record, counted as `record_bytes` does."""
     return topic.message_bytes - _FRAMING_BYTES
 
 
@@ -74,44 +77,67 @@ class Transaction:
 
 
 class Writer:
-    def __init__(self, producer: Producer, settings: KafkaSettings) -> None:
-        self._producer = producer
-        self._settings = settings
+    """Commits one transactional id's transactions, one at a time."""
+
+    def __init__(self, client: Client, producer: Producer) -> None:
+        self._client, self._producer, self._settings = client, producer, client.settings
         self._settled = True
+
+    @property
+    def max_bytes(self) -> int:
+        """The size at which to stop adding to a transaction, so that it is sent well within its time-out."""
+        return self._client.window.share
 
     async def commit(
         self, transaction: Transaction, last_check: Callable[[], Awaitable[None]] | None = None
     ) -> None:
-        """After any failure the outcome is unknown, and the writer is of no more use.
+        """Write a transaction. After any failure the outcome is unknown, and the writer is of no more use.
 
         `last_check` runs while the transaction is open, and may raise to prevent the commit.
         """
         if not self._settled:
             raise TryAgain("the last transaction has failed")
         self._settled, producer = False, self._producer
-        async with asyncio.timeout(self._settings.transaction_timeout_ms / 1000):
-            if transaction.batches:
-                await producer.add_partitions(transaction.batches)
-                await producer.send(transaction.batches)
-            if transaction.group_offsets:
-                await producer.add_offsets(
-                    self._settings.group_id, transaction.group_offsets, OFFSET_METADATA
-                )
-            if last_check:
-                await last_check()
-            if transaction.batches or transaction.group_offsets:
-                await producer.commit()
+        # The broker's clock starts with the first request, so all waiting for quota comes before it.
+        async with self._client.window.admitted(transaction.size):
+            await producer.await_quota(transaction.batches)
+            async with asyncio.timeout(self._settings.transaction_timeout_ms / 1000):
+                if transaction.batches:
+                    await producer.add_partitions(transaction.batches)
+                    await self._send(transaction.batches)
+                if offsets := transaction.group_offsets:
+                    await producer.add_offsets(self._settings.group_id, offsets, OFFSET_METADATA)
+                if last_check:
+                    await last_check()
+                if transaction.batches or offsets:
+                    await producer.commit()
         self._settled = True
+
+    async def _send(self, batches: dict[Target, _Batches]) -> None:
+        """Send the batches. One that is too large is worth a retry only if the topic's new limit shows."""
+        try:
+            await self._producer.send(batches)
+        except errors.MessageSizeTooLargeError as error:
+            name = error.args[0]
+            size = max(batch.size for (topic, _), own in batches.items() if topic == name for batch in own)
+            if (topic := (await inspect(self._client, [name])).get(name)) and size <= topic.message_bytes:
+                raise StreamfilterError(
+                    f"the topic {name!r} refuses a batch of {size} bytes, and does not show its limit; "
+                    "let the ACLs allow DescribeConfigs on it, or raise its max.message.bytes"
+                ) from None
+            raise
 
 
 @asynccontextmanager
 async def open_writer(settings: KafkaSettings, partition: int | str) -> AsyncIterator[Writer]:
     """Become the only writer for a partition. The last one is fenced, and its transaction settled."""
     timeout_ms = settings.transaction_timeout_ms
-    # A request may take as long as its transaction, so one that times out is never sent again:
-    # the first copy could still arrive, in the middle of the next transaction.
-    async with open_client(settings, [settings.states], timeout_ms) as client:
+    async with open_client(settings) as client:
         producer = Producer(client, settings.transactional_id(partition), timeout_ms)
         async with asyncio.timeout(timeout_ms / 1000):
             await producer.start()
-        yield Writer(producer, settings)
+        client.window.writers += 1
+        try:
+            yield Writer(client, producer)
+        finally:
+            client.window.writers -= 1
