@@ -13,9 +13,10 @@ from streamfilter.errors import ReadingError, UsageError
 from streamfilter.files.csv.cells import Problems, each, number_reader, time_reader
 from streamfilter.files.csv.column_roles import ColumnFinder, expected_names
 from streamfilter.files.csv.sniffer import SAMPLE_LINES, Kind, Table, column_kind
-from streamfilter.files.reader import is_table, line_decoder
+from streamfilter.files.reader import is_table
 from streamfilter.files.source import LineSource
 from streamfilter.settings import suggestion
+from streamfilter.wire.input.documents import Parser
 from streamfilter.wire.input.paths import conditions, matches
 from streamfilter.wire.input.scalars import Clock, Numbers, to_name
 from streamfilter.wire.reading import Message
@@ -98,7 +99,7 @@ def take_sample(source: LineSource, config: Config) -> Sample:
 
 
 def _messages(source: LineSource, config: Config) -> Iterator[dict[Any, Any]]:
-    decoder = line_decoder(config)
+    decoder = Parser(config.input, config.limits, lambda *_: False)
     for line in chain.from_iterable(block.lines for block in source.blocks()):
         try:
             documents = decoder.documents(Message(line))

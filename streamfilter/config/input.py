@@ -14,7 +14,8 @@ Paths = Path | Annotated[list[Path], Meta(min_length=1)] | None
 
 
 class InputSettings(Settings, frozen=True, kw_only=True):
-    format: Literal["auto", "json", "msgpack", "influx", "senml", "avro"] = "auto"
+    format: Literal["auto", "json", "msgpack", "influx", "senml", "avro", "protobuf"] = "auto"
+    topic: Paths = None
     stream: Paths = None
     time: Paths = None
     values: Paths = None
@@ -29,6 +30,8 @@ class InputSettings(Settings, frozen=True, kw_only=True):
     time_zone: str = "UTC"
     time_format: str | None = None
     schema_registry: str | None = None
+    protobuf_schema: Path | None = None
+    protobuf_message: Path | None = None
     encoding: str | None = None
     separator: Annotated[str, Meta(min_length=1, max_length=1)] | None = None
     decimal: Literal[".", ","] | None = None
@@ -37,7 +40,10 @@ class InputSettings(Settings, frozen=True, kw_only=True):
         self.zone()
         values = as_list(self.values)
         if self.sensor and len(values) > 1:
-            raise ValueError("with sensor, a reading is one number, so values must be one field")
+            raise ValueError(
+                "with sensor, a reading is one number, so values must be one field; "
+                "write an [[input]] table for each quantity"
+            )
         for name in ("variance", "exposure", "trials"):
             fields = getattr(self, name)
             if isinstance(fields, list) and isinstance(self.values, list) and len(fields) != len(values):
@@ -46,6 +52,16 @@ class InputSettings(Settings, frozen=True, kw_only=True):
             raise ValueError('format = "avro" needs schema_registry, the address of the registry')
         if self.schema_registry and not self.schema_registry.startswith(("http://", "https://")):
             raise ValueError("schema_registry must begin with http:// or https://")
+        if self.format == "protobuf" and not (self.schema_registry or self.protobuf_schema):
+            raise ValueError('format = "protobuf" needs schema_registry, or a file in protobuf_schema')
+        if self.protobuf_schema and self.format not in ("auto", "protobuf"):
+            raise ValueError(f'protobuf_schema does not go with format = "{self.format}"')
+        if self.protobuf_message and not self.protobuf_schema:
+            raise ValueError("protobuf_message needs protobuf_schema, the file that defines it")
+        lists = max((path.count("[*]") for path in values), default=0)
+        for name in ("stream", "sensor", "time"):
+            if any(path.count("[*]") > lists and path[0] != "=" for path in as_list(getattr(self, name))):
+                raise ValueError(f"{name} runs over a list with [*] that values does not")
         if self.separator in ('"', "\n", "\r"):
             raise ValueError("separator cannot be a quotation mark or a line break")
         try:
@@ -53,8 +69,12 @@ class InputSettings(Settings, frozen=True, kw_only=True):
         except LookupError:
             raise ValueError(f'unknown encoding {self.encoding!r}; try "utf-8" or "cp1252"') from None
 
+    def parsing(self) -> tuple[str | None, ...]:
+        """Return the settings that decide how a record's bytes are parsed."""
+        return self.format, self.schema_registry, self.protobuf_schema, self.protobuf_message
+
     def zone(self) -> tzinfo:
-        """The zone of times that state none."""
+        """Return the zone of times that state none."""
         if self.time_zone == "UTC":
             return UTC
         try:
@@ -65,6 +85,13 @@ class InputSettings(Settings, frozen=True, kw_only=True):
             raise ValueError(
                 f'unknown time_zone {self.time_zone!r}; expected one like "Europe/Zurich" or "+02:00"'
             ) from None
+
+
+def split_login(address: str) -> tuple[str, str]:
+    """Split an address into the part that may be shown and its `user:password`, which may hold anything."""
+    scheme, _, rest = address.partition("://")
+    login, _, place = rest.rpartition("@")
+    return f"{scheme}://{place}", login
 
 
 def as_list(paths: str | list[str] | None) -> list[str]:

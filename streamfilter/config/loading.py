@@ -8,11 +8,11 @@ import tomllib
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Annotated, Any
 
 import msgspec
 
-from streamfilter.config.input import InputSettings
+from streamfilter.config.input import InputSettings, as_list
 from streamfilter.config.kafka import KafkaSettings
 from streamfilter.config.limits import Limits
 from streamfilter.config.monitor import HttpSettings, MetricsSettings
@@ -29,7 +29,7 @@ _TOO_DEEP = f"lists and tables are nested more than {_DEEPEST} deep"
 
 class _Tables(Settings, frozen=True, kw_only=True):
     kafka: KafkaSettings = KafkaSettings()
-    input: InputSettings = InputSettings()
+    input: InputSettings | Annotated[list[InputSettings], msgspec.Meta(min_length=1)] = InputSettings()
     output: OutputSettings = OutputSettings()
     http: HttpSettings = HttpSettings()
     metrics: MetricsSettings = MetricsSettings()
@@ -41,13 +41,32 @@ class _Tables(Settings, frozen=True, kw_only=True):
 @dataclass(frozen=True)
 class Config:
     kafka: KafkaSettings
-    input: InputSettings
+    inputs: tuple[InputSettings, ...]
+    """The `[[input]]` mappings in the file's order, or the one `[input]` table."""
     output: OutputSettings
     http: HttpSettings
     metrics: MetricsSettings
     limits: Limits
     models: dict[str, Model]
     """In the file's order: a stream belongs to the first model that matches it."""
+
+    @property
+    def input(self) -> InputSettings:
+        """The first mapping, which also says how a file is encoded."""
+        return self.inputs[0]
+
+    def mappings_of(self, model: Model) -> list[InputSettings]:
+        """Return the mappings whose constants send streams to this model, or all if that cannot be told."""
+
+        def goes_here(mapping: InputSettings) -> bool:
+            stream = "/".join(path[1:] if path[0] == "=" else "?" for path in as_list(mapping.stream))
+            return next((one for one in self.models.values() if one.matches(stream)), None) is model
+
+        return list(filter(goes_here, self.inputs)) or list(self.inputs)
+
+    def names_sensors(self, model: Model) -> bool:
+        """Tell whether this model's readings each come from one named sensor."""
+        return any(mapping.sensor for mapping in self.mappings_of(model))
 
 
 def load_config(path: Path) -> Config:
@@ -90,7 +109,26 @@ def parse_config(
     models = _models(tables.pop("models"), tables.pop("defaults"), folder)
     if not models:
         raise ConfigError("models: the config has no model; add a [models.<name>] table")
-    return Config(models=models, **tables)
+    return Config(inputs=_inputs(tables.pop("input"), kafka, folder), models=models, **tables)
+
+
+def _inputs(
+    given: InputSettings | list[InputSettings], kafka: KafkaSettings, folder: Path
+) -> tuple[InputSettings, ...]:
+    mappings = given if isinstance(given, list) else [given]
+    for number, mapping in enumerate(mappings):
+        where = f"input[{number}]" if isinstance(given, list) else "input"
+        if mapping in mappings[:number]:
+            raise ConfigError(f"{where}: the same as an earlier mapping, so each reading would count twice")
+        for topic in as_list(mapping.topic):
+            if topic not in as_list(kafka.input_topic):
+                raise ConfigError(f"{where}.topic: {topic!r} is not in kafka.input_topic")
+    return tuple(
+        msgspec.structs.replace(
+            one, protobuf_schema=one.protobuf_schema and str(folder / one.protobuf_schema)
+        )
+        for one in mappings
+    )
 
 
 def _refuse_deep_nesting(document: Mapping[str, Any]) -> None:
@@ -135,6 +173,15 @@ def _override(document: dict[str, Any], variable: str, text: str) -> None:
     table: Any = document
     annotation: Any = _Tables
     parts = variable.removeprefix(ENVIRONMENT_PREFIX).split("__")
+    if parts[0].upper() == "INPUT" and isinstance(mappings := document.get("input"), list):
+        # INPUT__TIME sets it in every [[input]] table, and INPUT__0__TIME in the first.
+        if parts[1].isdecimal() and len(parts) > 2:
+            number = int(parts.pop(1))
+            if not (mappings := mappings[number : number + 1]):
+                raise ConfigError(f"{variable}: the config has no input[{number}]; they count from 0")
+        for mapping in mappings:
+            _override({"input": mapping}, ENVIRONMENT_PREFIX + "__".join(parts), text)
+        return
     for depth, part in enumerate(parts, start=1):
         if not isinstance(table, dict):
             raise ConfigError(f"{variable}: {parts[depth - 2].lower()} is not a table")

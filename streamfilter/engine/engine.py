@@ -51,8 +51,10 @@ class Engine:
 
     def __init__(self, config: Config) -> None:
         self.capacity = config.limits.streams
-        options = {"by_name": config.input.sensor is not None, "id_bytes": config.limits.id_bytes}
-        self.models = [ModelStreams(model, **options) for model in config.models.values()]  # type: ignore[arg-type]
+        self.models = [
+            ModelStreams(model, by_name=config.names_sensors(model), id_bytes=config.limits.id_bytes)
+            for model in config.models.values()
+        ]
         self._config = config
         self._encoders = {p: Encoder(p.model, config.output) for p in self.models}
         self._model_of: dict[str, int] = {}

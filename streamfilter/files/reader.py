@@ -9,6 +9,7 @@ from pathlib import Path
 from msgspec.structs import replace
 
 from streamfilter.config import Config
+from streamfilter.config.input import InputSettings
 from streamfilter.errors import ReadingError, UsageError
 from streamfilter.files.csv.reader import csv_batches
 from streamfilter.files.csv.sniffer import SAMPLE_LINES
@@ -62,10 +63,15 @@ def _is_influx(line: bytes) -> bool:
 
 
 def line_decoder(config: Config) -> Decoder:
-    """A config's binary format is its topic's. Lines of a file are text."""
-    form = config.input.format if config.input.format in ("influx", "senml") else "auto"
-    settings = replace(config.input, format=form, schema_registry=None)
-    return Decoder(dataclasses.replace(config, input=settings), default_stream="default")
+    return Decoder(
+        dataclasses.replace(config, inputs=tuple(map(as_text, config.inputs))), default_stream="default"
+    )
+
+
+def as_text(settings: InputSettings) -> InputSettings:
+    """Drop a mapping's binary format, which is its topic's. Lines of a file are text."""
+    form = settings.format if settings.format in ("influx", "senml") else "auto"
+    return replace(settings, format=form, schema_registry=None, protobuf_schema=None, protobuf_message=None)
 
 
 def _message_batches(source: LineSource, config: Config, after_line: int) -> Iterator[Decoded]:

@@ -113,7 +113,7 @@ class FilterSession(Session):
             decoded = self.decoder.decode(records)
         engine.capacity = self.worker.capacity(self._partition)
         result = engine.process(decoded)
-        letters = [self._letter(records[at], reason, detail) for at, reason, detail in result.dead_letters]
+        letters = [self._letter(records[at], reason, detail) for at, reason, detail, _ in result.dead_letters]
         keys, values = self._fitting(result, records, letters)
         self._window = count_letters(self._window, len(records), letters, config.limits)
         output = topics[self.settings.output_topic]

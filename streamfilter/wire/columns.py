@@ -1,9 +1,9 @@
 """Readings come as a list or, where they all have one plain form, as columns. These functions take both."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import chain
+from itertools import chain, repeat
 from operator import attrgetter
 from typing import Any
 
@@ -37,11 +37,17 @@ class Columns(Sequence[Reading]):
 
     @cached_property
     def _readings(self) -> list[Reading]:
-        y, t, received = (_with_none(part) for part in (self.y, self.t, self.received))
-        rows = zip(self.stream, y, t, parts(self, "sensor"), received, folds(self).tolist(), strict=True)
-        return [
-            Reading(stream, y, t, sensor, received=at, fold=fold) for stream, y, t, sensor, at, fold in rows
-        ]
+        return self.readings_with({"y": _with_none(self.y)})
+
+    def readings_with(self, numbers: Mapping[str, Sequence[Any]]) -> list[Reading]:
+        """Make the readings, with these values for `y` and the other parts that have no column."""
+        own: dict[str, Any] = {
+            "stream": self.stream,
+            "sensor": parts(self, "sensor"),
+            "fold": folds(self).tolist(),
+        }
+        own |= {"t": _with_none(self.t), "received": _with_none(self.received), **numbers}
+        return list(map(Reading, *(own.get(part, repeat(None)) for part in Reading.__struct_fields__)))
 
 
 def _with_none(numbers: Floats) -> list[Any]:
@@ -81,6 +87,25 @@ def stacked_values(readings: Sequence[Reading]) -> Floats | None:
         n = len(values[0])
         return np.fromiter(chain.from_iterable(values), dtype=float, count=count * n).reshape(count, n)
     return None
+
+
+def interleaved(groups: Sequence[Sequence[Reading]], order: Ints) -> Sequence[Reading]:
+    """Join groups of readings, and pick from the whole by index. Columns of one form stay columns."""
+    groups = [group for group in groups if len(group)]
+    if len(groups) == 1 and np.array_equal(order, np.arange(len(groups[0]))):
+        return groups[0]
+    chosen, alike = order.tolist(), [group for group in groups if isinstance(group, Columns)]
+    if len(alike) < len(groups) or len({(one.y.shape[1:], one.sensor is None) for one in alike}) != 1:
+        return list(map(list(chain.from_iterable(groups)).__getitem__, chosen))
+
+    def names(part: str) -> list[str]:
+        return list(map(list(chain.from_iterable(parts(one, part) for one in alike)).__getitem__, chosen))
+
+    y, t, received = (
+        np.concatenate([getattr(one, part) for one in alike])[order] for part in ("y", "t", "received")
+    )
+    sensor = None if alike[0].sensor is None else names("sensor")
+    return Columns(names("stream"), y, t, received, sensor, np.concatenate(list(map(folds, alike)))[order])
 
 
 def take(readings: Sequence[Reading], reading_index: Ints) -> Sequence[Reading]:

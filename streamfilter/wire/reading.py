@@ -31,6 +31,7 @@ class Message(NamedTuple):
     key: bytes | None = None
     timestamp: int | None = None
     headers: Sequence[tuple[str, bytes | None]] = ()
+    topic: str | None = None
 
 
 class Reading(msgspec.Struct, gc=False):
@@ -62,6 +63,8 @@ class DeadLetter(NamedTuple):
     position: int
     reason: str
     detail: str
+    stream: str | None = None
+    """Set where the record's stream could be read."""
 
 
 class Decoded(NamedTuple):

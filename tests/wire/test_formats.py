@@ -28,7 +28,9 @@ def test_telegraf_alone_and_in_a_batch():
 def test_a_bad_metric_is_named_and_the_rest_of_its_batch_is_used():
     decoded = decode({"metrics": [metric("3", "hot"), metric("6", 2)]}, **TELEGRAF)
     assert [reading.sensor for reading in decoded.readings] == ["6"]
-    assert decoded.dead_letters == [(0, "invalid_value", "item 1 of 2: fields.c: 'hot' is not a number")]
+    assert decoded.dead_letters == [
+        (0, "invalid_value", "item 1 of 2: fields.c: 'hot' is not a number", "air/pass")
+    ]
 
 
 def test_chirpstack_uplinks_among_other_events():
@@ -129,3 +131,74 @@ def test_senml_times_may_be_relative():
 @pytest.mark.parametrize("pack", [{"n": "a"}, [{"n": 1, "v": 1}], [{"n": "a", "v": 1, "new_": 1}], [3]])
 def test_bad_senml(pack):
     assert refusal(pack, format="senml").reason == "malformed"
+
+
+@pytest.mark.parametrize(
+    ("written", "tag"),
+    [(r"east\\ wing", r"east\ wing"), (r"\\nas\data", r"\\nas\data"), (r"a\"b", r"a\"b"), ('"q"', '"q"')],
+)
+def test_an_influx_backslash_escapes_only_a_delimiter(written, tag):
+    assert read(rf"a\=b,k={written} v=1", stream=["name", "k"])[0][0] == rf"a\=b/{tag}"
+
+
+@pytest.mark.parametrize(
+    "line",
+    [
+        *(f"air,{tags} v=1" for tags in ("a=1,a=2", "a=b=c", "a=", "a=b\\")),
+        *(
+            f"air v={value}"
+            for value in ("+1", "-1u", "1e999", f"{2**63}i", f"{2**64}u", "tRUE", "NaN", "1.5i")
+        ),
+        f"air v=1 {2**63}",
+    ],
+)
+def test_what_influx_refuses_is_refused(line):
+    assert refusal(line, format="influx").reason == "malformed"
+
+
+def test_influx_fields_and_tags_may_have_the_names_of_a_readings_parts():
+    line = "tilt,stream=a t=18,x=1,y=2 7"
+    assert read(line) == [("tilt/a", 7, {"t": 18, "x": 1, "y": 2})]
+    assert read(line, stream="stream", time="t", values="y") == [("a", 18, 2)]
+
+
+def test_senml_keeps_one_names_units_apart_and_refuses_a_newer_version():
+    pack = [{"bn": "d", "bt": 1.7e9, "bu": "%RH", "v": 60}, {"u": "lon", "v": 8}, {"n": ":c", "v": 1}]
+    assert [stream for stream, _, _ in read(pack)] == ["d/%RH", "d/lon", "d:c"]
+    assert "version 11" in refusal([{"bn": "d", "bver": 11, "v": 1}]).detail
+
+
+@pytest.mark.parametrize(
+    ("time", "name"),
+    [
+        (20_256, "org.apache.kafka.connect.data.Date"),
+        (20_256, "io.debezium.time.Date"),
+        (20_256 * 86_400 * 10**6, "io.debezium.time.MicroTimestamp"),
+    ],
+)
+@pytest.mark.parametrize(
+    ("value", "kind"),
+    [
+        ("/zg=", {"name": "org.apache.kafka.connect.data.Decimal", "parameters": {"scale": "2"}}),
+        (-2.0, {"name": "org.apache.kafka.connect.data.Decimal", "parameters": {"scale": "2"}}),
+        ({"scale": 1, "value": "7A=="}, {"name": "io.debezium.data.VariableScaleDecimal"}),
+    ],
+)
+def test_connects_logical_types_are_converted(time, name, value, kind):
+    row = {"field": "after", "fields": [{"field": "at", "name": name}, {"field": "c"} | kind]}
+    message = {"schema": {"fields": [row]}, "payload": {"after": {"at": time, "c": value}}}
+    for start in ("", "payload."):
+        found = read(message, stream="=s", time=f"{start}after.at", values=f"{start}after.c")
+        assert found == [("s", 20_256 * 86_400, -2)]
+
+
+@pytest.mark.parametrize(
+    ("record", "words"),
+    [
+        (Message(b"\x0a\x03abc\x11" + bytes(8)), "input.protobuf_schema"),
+        (Message(b"\x81\xa2\x00\x61a\x02\x18\x17"), "CBOR"),
+        (Message(b"\x06abc" + bytes(8), headers=[("__value_schema_id", bytes(17))]), "__value_schema_id"),
+    ],
+)
+def test_a_format_that_is_not_read_is_named(record, words):
+    assert words in refusal(record).detail

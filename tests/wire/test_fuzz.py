@@ -65,9 +65,8 @@ def outcome(decoded, position):
 @seeded
 @given(batch=st.lists(records, min_size=1, max_size=4))
 def test_any_record_gives_the_same_in_any_batch_and_by_either_path(table, batch):
-    together = Decoder(config_of(**table)).decode(batch)
-    # A sentinel that never occurs turns the typed path off.
-    general = Decoder(config_of(missing=["never"], **table))
+    together = Decoder(config_of(**table)).decode(batch * 16)
+    general = Decoder(config_of(**table))
     for position, record in enumerate(batch):
         assert outcome(together, position) == outcome(general.decode([record]), 0)
     for letter in together.dead_letters:

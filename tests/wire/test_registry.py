@@ -3,6 +3,8 @@
 import asyncio
 import io
 import json
+import struct
+import subprocess
 import sys
 from base64 import b64encode
 from datetime import UTC, datetime
@@ -16,7 +18,7 @@ from aiohttp.test_utils import TestServer
 from streamfilter.errors import StreamfilterError, UsageError
 from streamfilter.wire.input.decoder import Decoder
 from streamfilter.wire.reading import Message
-from tests.wire.feeds import config_of
+from tests.wire.feeds import config_of, read
 
 PLACE = {"type": "record", "name": "Place", "fields": [{"name": "site", "type": "string"}]}
 DECIMAL = {"type": "bytes", "logicalType": "decimal", "precision": 5, "scale": 2}
@@ -33,7 +35,7 @@ ENTRIES = {
     "/schemas/ids/1": {"schema": json.dumps(SAMPLE), "references": [{"subject": "place", "version": 2}]},
     "/subjects/place/versions/2": {"schema": json.dumps(PLACE)},
     "/schemas/ids/2": {"schemaType": "JSON", "schema": "{}"},
-    "/schemas/ids/3": {"schemaType": "PROTOBUF", "schema": ""},
+    "/schemas/ids/3": {"schemaType": "THRIFT", "schema": ""},
 }
 FIELDS = {"stream": "place.site", "time": "at", "values": "value"}
 
@@ -50,7 +52,7 @@ def avro(value):
     return body.getvalue()
 
 
-def with_registry(work):
+def with_registry(work, **settings):
     """Run `work(decoder, requests, outage)`; while `outage` holds a status, the registry answers with it."""
     requests, outage = [], []
 
@@ -68,7 +70,7 @@ def with_registry(work):
         app.router.add_get("/{path:.*}", answer)
         async with TestServer(app, host="127.0.0.1") as server:
             address = f"http://me:s3c%2Fret@127.0.0.1:{server.port}/"
-            await work(Decoder(config_of(schema_registry=address, **FIELDS)), requests, outage)
+            await work(Decoder(config_of(schema_registry=address, **FIELDS | settings)), requests, outage)
 
     asyncio.run(run())
 
@@ -121,3 +123,107 @@ def test_a_missing_fastavro_is_fatal_and_says_what_to_install(monkeypatch):
             await decoder.prepare(records)
 
     with_registry(work)
+
+
+def register(monkeypatch, number, schema, datum):
+    monkeypatch.setitem(ENTRIES, f"/schemas/ids/{number}", {"schema": json.dumps(schema)})
+    fastavro.schemaless_writer(body := io.BytesIO(), fastavro.parse_schema(schema), datum)
+    return framed(number, body.getvalue()).value
+
+
+def record_of(**fields):
+    return {"type": "record", "name": "R", "fields": [{"name": k, "type": v} for k, v in fields.items()]}
+
+
+def fetched(records, **settings):
+    """What the records give, which must be the same alone and in a large batch."""
+    found = []
+
+    async def work(decoder, *_):
+        await decoder.prepare(records)
+        found.extend([decoder.decode(records), decoder.decode(records * 16)])
+
+    with_registry(work, **dict.fromkeys(FIELDS) | settings)
+    assert list(found[0].readings) * 16 == list(found[1].readings)
+    return [(r.stream, r.t, r.y) for r in found[0].readings], [d.reason for d in found[0].dead_letters]
+
+
+def test_framed_keys_are_decoded(monkeypatch):
+    value = register(monkeypatch, 20, record_of(y="double"), {"y": 1.5})
+    text = register(monkeypatch, 21, "string", "kiln")
+    parts = register(monkeypatch, 22, record_of(site="string", id="int"), {"site": "a", "id": 70})
+    records = [Message(value, key) for key in (text, parts, b"plain")]
+    assert [stream for stream, _, _ in fetched(records)[0]] == ["kiln", "a/70", "plain"]
+    assert fetched(records[1:2], stream="@key.id")[0] == [("70", None, 1.5)]
+    assert fetched([Message(value, framed(9, b"x").value)]) == ([], ["unknown_schema"])
+
+
+@pytest.mark.parametrize("day", [{"logicalType": "date"}, {"connect.name": "io.debezium.time.Date"}])
+def test_avro_dates_and_connect_decimals(monkeypatch, day):
+    decimal = {"connect.name": "org.apache.kafka.connect.data.Decimal", "connect.parameters": {"scale": "1"}}
+    schema = record_of(t=["null", {"type": "int"} | day], y={"type": "bytes"} | decimal)
+    value = register(monkeypatch, 20, schema, {"t": 20_000, "y": b"\x01\x00"})
+    assert fetched([Message(value, b"a")]) == ([("a", 20_000 * 86_400, 25.6)], [])
+
+
+@pytest.mark.parametrize("password", ["ab/cdHIDDEN", "ab#HIDDEN", "a?HIDDEN", "p@HIDDEN", "[HIDDEN"])
+def test_any_password_is_sent_and_never_shown(password):
+    logins = []
+
+    async def refuse(request):
+        logins.append(request.headers["Authorization"])
+        return web.Response(status=401)
+
+    async def run():
+        app = web.Application()
+        app.router.add_get("/{path:.*}", refuse)
+        async with TestServer(app, host="127.0.0.1") as server:
+            decoder = Decoder(
+                config_of(schema_registry=f"http://localhost:{password}@127.0.0.1:{server.port}")
+            )
+            with pytest.raises(StreamfilterError, match="HTTP 401") as caught:
+                await decoder.prepare([framed(1, b"")])
+        assert "HIDDEN" not in str(caught.value)
+
+    asyncio.run(run())
+    assert logins == ["Basic " + b64encode(f"localhost:{password}".encode()).decode()]
+
+
+PROTO = """syntax = "proto3";
+import "google/protobuf/timestamp.proto";
+import "lib/place.proto";
+message Other { string note = 1; }
+message Sample { Place place = 1; double value = 2; google.protobuf.Timestamp at = 3; }
+"""
+PLACE_PROTO = 'syntax = "proto3"; message Place { string site = 1; }'
+# Field by field, as the wire format has them. A value of 0 is left out.
+AT_ZERO = b"\x0a\x03\x0a\x01a" + b"\x1a\x02\x08\x05"
+SAMPLES = [AT_ZERO + b"\x11" + struct.pack("<d", 21.5), AT_ZERO]
+
+
+def test_protobuf_by_registry(monkeypatch):
+    reference = {"name": "lib/place.proto", "subject": "place", "version": 3}
+    entry = {"schemaType": "PROTOBUF", "schema": PROTO, "references": [reference]}
+    monkeypatch.setitem(ENTRIES, "/schemas/ids/20", entry)
+    monkeypatch.setitem(ENTRIES, "/schemas/ids/21", entry | {"schema": "message {"})
+    monkeypatch.setitem(
+        ENTRIES, "/subjects/place/versions/3", entry | {"schema": PLACE_PROTO, "references": []}
+    )
+    bodies = [*(b"\x02\x02" + sample for sample in SAMPLES), b"\0", b"\x02\x08", b"\x02\x02\x11"]
+    assert fetched([*(framed(20, body) for body in bodies), framed(21, b"\0")], **FIELDS) == (
+        [("a", 5, 21.5), ("a", 5, 0)],
+        ["no_value", "malformed", "malformed", "unknown_schema"],
+    )
+
+
+@pytest.mark.parametrize("name", ["sample.proto", "sample.desc"])
+def test_protobuf_by_file(tmp_path, name):
+    (tmp_path / "lib").mkdir()
+    (tmp_path / "lib" / "place.proto").write_text(PLACE_PROTO)
+    (tmp_path / "sample.proto").write_text(PROTO)
+    compiler = [sys.executable, "-m", "grpc_tools.protoc", "-I.", "--include_imports", "-osample.desc"]
+    subprocess.run([*compiler, "sample.proto"], cwd=tmp_path, check=True)
+    settings = FIELDS | {"protobuf_schema": str(tmp_path / name)}
+    assert read(*SAMPLES, protobuf_message="Sample", **settings) == [("a", 5, 21.5), ("a", 5, 0)]
+    with pytest.raises(UsageError, match=r"input\.protobuf_message: say which"):
+        read(*SAMPLES, **settings)

@@ -19,6 +19,8 @@ _QUOTE, _COMMA, _PLUS, _MINUS, _POINT, _ZERO, _BACKSLASH = b'",+-.0\\'
 _NULL = np.frombuffer(b"null", dtype=np.uint8)
 _POWERS = np.array([float(10**k) for k in range(16)])
 _read_numbers = msgspec.json.Decoder(list[float]).decode
+_Flat = dict[str, object]
+_check_json, _check_msgpack = msgspec.json.Decoder(_Flat).decode, msgspec.msgpack.Decoder(_Flat).decode
 
 Fields = dict[str, Floats | list[str]]
 """For each field a row of numbers from each message, with NaN for null; or its first text in each."""
@@ -27,10 +29,14 @@ _Template = tuple[list[bytes], list[int], list[tuple[str, slice]]]
 
 
 def scan(messages: Packed) -> Fields | None:
-    """None unless all have the shape of the first, which must be a valid JSON object or MessagePack map."""
+    """Collect the fields, or return None unless all the messages have the shape of the first, a valid one."""
     first = messages[0]
     json = first[0] < 0x80
-    if json and (b"\\" in first or first.count(b"{") != 1):
+    if json and (b"\\" in first or first.count(b"{") != 1 or not first.lstrip().startswith(b"{")):
+        return None
+    try:
+        (_check_json if json else _check_msgpack)(first)
+    except ValueError:
         return None
     pieces, gaps, fields = _json_template(first) if json else _msgpack_template(first)
     if len(dict(fields)) < len(fields):
@@ -74,7 +80,7 @@ def _json_template(message: bytes) -> _Template:
 
 
 def _msgpack_template(message: bytes) -> _Template:
-    """For the usual encoding, with every number a double. Any other fails to match its own template."""
+    """Make a template in which every number is a double. A message in another encoding does not match."""
     document, encode = msgspec.msgpack.decode(message), msgspec.msgpack.encode
     pieces, fields = [encode(dict.fromkeys(document))[:1]], []
     gaps: list[int] = []
@@ -109,7 +115,7 @@ def _digits(data: Bytes, at: int, stop: int, total: int) -> tuple[int, int]:
 
 @inline
 def _number(data: Bytes, start: int, stop: int) -> tuple[int, float]:
-    """Where the number ends, and its value; or infinity, to leave the text to the JSON library.
+    """Return where the number ends, and its value; or infinity, to leave the text to the JSON library.
 
     Up to 15 digits are an exact integer over an exact power of ten, so one division rounds correctly
     (Clinger, 1990).
@@ -132,7 +138,7 @@ def _number(data: Bytes, start: int, stop: int) -> tuple[int, float]:
 
 @inline
 def _double(data: Bytes, at: int, stop: int) -> tuple[int, float]:
-    """Where a finite MessagePack double ends, and its value. Anything else ends where it starts."""
+    """Return where a finite MessagePack double ends, and its value. Anything else ends where it starts."""
     if at + 9 > stop or data[np.uint64(at)] != _DOUBLE:
         return at, np.nan
     bits = np.uint64(0)
@@ -151,7 +157,7 @@ def _plain_text(data: Bytes, at: int, stop: int) -> int:
 
 @inline
 def _counted_text(data: Bytes, at: int, stop: int) -> tuple[int, int]:
-    """Where a MessagePack string of plain text starts and ends. Anything else ends beyond `stop`."""
+    """Find the start and end of a MessagePack string of plain text. Anything else ends beyond `stop`."""
     start, end = at + 1, at + 1 + data[at] - _SHORT_TEXT
     if data[at] == _LONGER_TEXT:
         start, end = at + 2, at + 2 + data[at + 1]

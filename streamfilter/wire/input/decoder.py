@@ -1,212 +1,217 @@
 """From a batch of records to readings and dead letters."""
 
-import codecs
-from collections.abc import Sequence
+import logging
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
 
 from streamfilter.config import Config
+from streamfilter.config.input import as_list
 from streamfilter.errors import ReadingError
-from streamfilter.jit import Floats
+from streamfilter.wire import columns
 from streamfilter.wire.columns import Columns
 from streamfilter.wire.input.batch_scanner import scan
-from streamfilter.wire.input.field_mapping import Mapper
-from streamfilter.wire.input.flat_decoder import best_for, flat_fields, typed_decoders
-from streamfilter.wire.input.formats import senml
-from streamfilter.wire.input.formats.influx import parse_influx
-from streamfilter.wire.input.formats.json_msgpack import parse_json, parse_msgpack
-from streamfilter.wire.input.formats.schema_registry import Registry
-from streamfilter.wire.input.paths import ABSENT
-from streamfilter.wire.input.scalars import set_time, shown
+from streamfilter.wire.input.column_mapping import ColumnMapper, Share, received_times, seconds
+from streamfilter.wire.input.documents import Parser
+from streamfilter.wire.input.field_mapping import Mapper, StreamError
+from streamfilter.wire.input.formats.schema_registry import is_framed
+from streamfilter.wire.input.paths import Document, conditions, is_plain
+from streamfilter.wire.input.scalars import shown
 from streamfilter.wire.packed import pack
 from streamfilter.wire.reading import DeadLetter, Decoded, Reading, Record
 
-_MSGPACK_CONTAINERS = frozenset([*range(0x80, 0xA0), *range(0xDC, 0xE0)])
-_PROBES = 16
+log = logging.getLogger(__name__)
+
+_WORTH_COLUMNS = 16
 _WORTH_SCANNING = 64
+
+
+class _Format:
+    """The mappings that read records in one format, and so share the parsing of each."""
+
+    def __init__(self, config: Config, mappers: list[Mapper]) -> None:
+        self.mappers = mappers
+        self.parser = Parser(mappers[0].settings, config.limits, self._has_values)
+        self.reads_keys = self.parser.registry is not None and any(map(_reads_keys, mappers))
+
+    def outcomes(self, record: Record) -> Iterator[Reading | ReadingError]:
+        """Yield the record's readings, and what is wrong with the rest of it."""
+        mappers = [mapper for mapper in self.mappers if mapper.takes(record)]
+        if not mappers:
+            return
+        stamp = record.timestamp
+        received = stamp / 1e3 if stamp is not None and stamp >= 0 else None
+        try:
+            documents = self.parser.documents(record, received)
+            record = self.parser.with_decoded_key(record) if self.reads_keys else record
+        except ReadingError as error:
+            yield error
+            return
+        for number, document in enumerate(documents, start=1):
+            if type(document) is dict:
+                found = [one for mapper in mappers for one in mapper.readings(document, record, received)]
+            elif isinstance(document, ReadingError):
+                found = [document]
+            else:
+                found = [ReadingError("malformed", f"expected a map of fields, not {shown(document)}")]
+            # A message need not hold every quantity, so long as it holds one.
+            present = [one for one in found if isinstance(one, Reading) or one.reason != "no_value"]
+            for one in present or found:
+                if isinstance(one, ReadingError) and len(documents) > 1:
+                    one = StreamError(
+                        one.reason, f"item {number} of {len(documents)}: {one}", getattr(one, "stream", None)
+                    )
+                yield one
+
+    def _has_values(self, document: Document, record: Record) -> bool:
+        return any(mapper.has_values(document, record) for mapper in self.mappers)
+
+
+def _reads_keys(mapper: Mapper) -> bool:
+    settings = mapper.settings
+    paths = [*as_list(settings.stream or "@key"), *as_list(settings.sensor), *as_list(settings.time)]
+    return any(path.startswith("@key") for path in [*paths, *dict(conditions(settings.where))])
 
 
 class Decoder:
     """Reads records as `[input]` directs. What a record gives depends on that record alone.
 
     There are three ways, each quicker than the next and taking only what the next would read the same:
-    a batch that is all alike, a flat message, and anything.
+    a batch of flat messages that are all alike, messages whose paths are nested keys, and anything.
     """
 
     def __init__(self, config: Config, default_stream: str | None = None) -> None:
-        self._settings = config.input
         self._limits = config.limits
-        self._mapper = Mapper(config, default_stream)
-        self._fields = flat_fields(config) or {}
-        self._typed = typed_decoders(config)
-        address = config.input.schema_registry
-        self._registry = Registry(address, config.limits.nesting) if address else None
+        self._mappers = [Mapper(config, settings, default_stream) for settings in config.inputs]
+        by_format: dict[object, list[Mapper]] = {}
+        for mapper in self._mappers:
+            by_format.setdefault(mapper.settings.parsing(), []).append(mapper)
+        self._formats = [_Format(config, mappers) for mappers in by_format.values()]
+        alone = self._formats[0] if len(self._formats) == 1 else None
+        self._by_column = ColumnMapper(alone.mappers, alone.parser, config.limits) if alone else None
+        self._flat_fields = _flat_fields(self._mappers[0]) if len(self._mappers) == 1 else None
+        self._untimed = [mapper for mapper in self._mappers if not mapper.has_seen_time]
 
     async def prepare(self, records: Sequence[Record]) -> None:
         """Fetch the schemas that `decode` will need.
 
         A `UsageError` is fatal. Any other `StreamfilterError` means: try again later.
         """
-        if self._registry:
-            await self._registry.fetch(record.value for record in records)
+        for form in self._formats:
+            if registry := form.parser.registry:
+                own = [record for record in records if any(mapper.takes(record) for mapper in form.mappers)]
+                keys = [record.key for record in own if form.reads_keys]
+                await registry.fetch([*(record.value for record in own), *keys])
 
     def decode(self, records: Sequence[Record]) -> Decoded:
-        if len(records) >= _WORTH_SCANNING and (columns := self._decode_alike(records)):
-            return Decoded(columns, range(len(records)))
-        quick = self._decode_typed(records)
-        if all(quick):
-            return Decoded(quick, range(len(records)))
+        decoded = self._decode(records)
+        if self._untimed and decoded.readings:
+            self._warn_of_absent_times()
+        return decoded
+
+    def _decode(self, records: Sequence[Record]) -> Decoded:
+        if len(records) < _WORTH_COLUMNS or not self._by_column:
+            return self._one_by_one(records, range(len(records)))
+        try:
+            form = self._formats[0]
+            keyed = list(map(form.parser.with_decoded_key, records)) if form.reads_keys else records
+        except ReadingError:
+            return self._one_by_one(records, range(len(records)))
+        if len(records) >= _WORTH_SCANNING and (alike := self._scan(keyed)):
+            return Decoded(alike, range(len(records)))
+        if (share := self._by_column.decode(keyed)) is None:
+            return self._one_by_one(records, range(len(records)))
+        return _joined(share, self._one_by_one(records, share.left.tolist()), len(records))
+
+    def _one_by_one(self, records: Sequence[Record], positions: Sequence[int]) -> Decoded:
         readings: list[Reading] = []
         record_index: list[int] = []
         dead_letters: list[DeadLetter] = []
         skipped = 0
-        for position, reading in enumerate(quick):
-            found, error = ([reading], None) if reading else self._decode_any(records[position])
+        for position in positions:
+            found, problem = self._read(records[position])
             readings += found
             record_index += [position] * len(found)
-            if error:
-                dead_letters.append(DeadLetter(position, error.reason, str(error)))
+            if problem:
+                dead_letters.append(
+                    DeadLetter(position, problem.reason, str(problem), getattr(problem, "stream", None))
+                )
             elif not found:
                 skipped += 1
         return Decoded(readings, record_index, dead_letters, skipped)
 
-    def _decode_alike(self, records: Sequence[Record]) -> Columns | None:
-        """Messages of one shape, with no part but a stream, a time, a sensor and values."""
-        first = self._decode_typed(records[:1])[0]
-        if first is None:
+    def _read(self, record: Record) -> tuple[list[Reading], ReadingError | None]:
+        """Return the record's good readings, and the first thing wrong with it."""
+        readings: list[Reading] = []
+        problem = None
+        for form in self._formats:
+            for one in form.outcomes(record):
+                if isinstance(one, Reading):
+                    readings.append(one)
+                else:
+                    problem = problem or one
+        return readings, problem
+
+    def _scan(self, records: Sequence[Record]) -> Columns | None:
+        """Read messages of one shape, with no part but a stream, a time, a sensor and values."""
+        if not (fields := self._flat_fields) or not (value := records[0].value) or is_framed(value):
+            return None
+        mapper, (first, problem) = self._mappers[0], self._read(records[0])
+        if problem or len(first) != 1 or type(first[0].y) is dict:
             return None
         values = pack([record.value for record in records])
         if values.spans.lengths.max() > self._limits.record_bytes or (found := scan(values)) is None:
             return None
-        parts: dict[str, Any] = {part: found[name] for part, name in self._fields.items() if name in found}
+        parts: dict[str, Any] = {part: found[name] for part, name in fields.items() if name in found}
         stream, y, t, sensor = (parts.pop(part, None) for part in ("stream", "y", "t", "sensor"))
         named = all(names is None or (type(names) is list and all(names)) for names in (stream, sensor))
-        if parts or y is None or not named:
+        if parts or type(y) is not np.ndarray or not named or not {"metrics", "payload"}.isdisjoint(found):
             return None
-        stamps = np.fromiter([record.timestamp for record in records], dtype=float, count=len(records))
-        received = np.where(stamps >= 0, stamps / 1e3, np.nan)
         try:
-            stream = stream or [self._mapper.stream(None, record) for record in records]
-            t, fold = (received, None) if t is None else self._seconds(t)
+            stream = stream or [mapper.stream(None, record) for record in records]
         except ReadingError:
             return None
-        y = y if type(first.y) is list else y[:, 0]
+        received, fold = received_times(records), None
+        if t is None:
+            t = received
+        elif type(t) is list or (plain := mapper.clock.of_numbers(t[:, 0])) is None:
+            t, fold = seconds(mapper.clock, t if type(t) is list else t[:, 0].tolist())
+        else:
+            t = plain
+        if np.isinf(t).any():
+            return None
+        y = y if type(first[0].y) is list else y[:, 0]
         return Columns(
             stream, np.ascontiguousarray(y), np.where(np.isnan(t), received, t), received, sensor, fold
         )
 
-    def _seconds(self, times: Floats | list[str]) -> tuple[Floats, Floats | None]:
-        clock = self._mapper.clock
-        if not isinstance(times, list) and (abs(times) < clock.plain_below).all():
-            return times[:, 0], None
-        seconds = list(map(clock.seconds, times if isinstance(times, list) else times[:, 0].tolist()))
-        return np.array(seconds, dtype=float), np.array([getattr(t, "fold", 0.0) for t in seconds])
-
-    def _decode_typed(self, records: Sequence[Record]) -> list[Any]:
-        """For each record its reading, or None to leave it to `_decode_any`."""
-        candidates = (best_for(record.value, self._typed) for record in records[:_PROBES])
-        decode = next(filter(None, candidates), None)
-        if decode is None:
-            return [None] * len(records)
-        largest, plain_below = self._limits.record_bytes, self._mapper.clock.plain_below
-        by_sensor = self._settings.sensor is not None
-        readings: list[Any] = []
-        for record in records:
-            value, stamp = record.value, record.timestamp
-            try:
-                reading = decode(value) if value and len(value) <= largest else None
-                if reading is None or reading.y is ABSENT:
-                    raise ValueError
-                if type(reading.stream) is not str or not reading.stream:
-                    reading.stream = self._typed_stream(reading.stream, record)
-                if by_sensor:
-                    if reading.sensor is None or reading.sensor == "":
-                        raise ValueError
-                    reading.sensor = str(reading.sensor)
-                if stamp is not None and stamp >= 0:
-                    reading.received = stamp / 1e3
-                t = reading.t
-                if type(t) is not float or not -plain_below < t < plain_below:
-                    set_time(reading, None if t is None else self._mapper.clock.seconds(t))
-            except (ValueError, RecursionError, MemoryError):
-                reading = None
-            readings.append(reading)
-        return readings
-
-    def _typed_stream(self, field: str | int, record: Record) -> str:
-        if field == "" and self._settings.stream:
-            raise ValueError
-        return self._mapper.stream(field, record)
-
-    def _decode_any(self, record: Record) -> tuple[list[Reading], ReadingError | None]:
-        """The record's good readings, and the first thing wrong with it."""
-        stamp = record.timestamp
-        received = stamp / 1e3 if stamp is not None and stamp >= 0 else None
-        try:
-            documents = self.documents(record, received)
-        except ReadingError as error:
-            return [], error
-        readings: list[Reading] = []
-        problem = None
-        for number, document in enumerate(documents, start=1):
-            try:
-                if isinstance(document, ReadingError):
-                    raise document
-                if type(document) is not dict:
-                    raise ReadingError("malformed", f"expected a map of fields, not {shown(document)}")
-                if reading := self._mapper.reading(document, record, received):
-                    readings.append(reading)
-            except ReadingError as error:
-                place = f"item {number} of {len(documents)}: " if len(documents) > 1 else ""
-                problem = problem or ReadingError(error.reason, f"{place}{error}")
-        return readings, problem
-
-    def documents(self, record: Record, received: float | None = None) -> Sequence[Any]:
-        """The messages in a record, out of any envelope: maps of fields, if the record is sound."""
-        value, form = record.value, self._settings.format
-        if not value or value.isspace():
-            raise ReadingError("empty", "the value is empty")
-        if len(value) > self._limits.record_bytes:
-            raise ReadingError("too_large", f"larger than limits.record_bytes, {self._limits.record_bytes}")
-        if form == "influx" or (form == "auto" and _looks_like_influx(value)):
-            return parse_influx(value)
-        parsed = self._parse(value)
-        if form == "senml" or (form == "auto" and type(parsed) is list and senml.is_pack(parsed)):
-            return senml.resolve(parsed, received)
-        if type(parsed) is list and parsed:
-            return parsed
-        if type(parsed) is dict and ("metrics" in parsed or "payload" in parsed):
-            return [parsed] if self._mapper.has_values(parsed, record) else self._unwrap(parsed)
-        return [parsed]
-
-    def _parse(self, value: bytes) -> Any:
-        form, nesting = self._settings.format, self._limits.nesting
-        if self._registry and (value[0] == 0 or form == "avro"):
-            return self._registry.parse(value)
-        if value[0] == 0 and form != "msgpack":
-            if value[5:6] == b"{":
-                return parse_json(value[5:], nesting)
-            raise ReadingError(
-                "malformed", "the value begins with a zero byte; for Avro, set input.schema_registry"
-            )
-        if form == "msgpack" or (form != "json" and value[0] in _MSGPACK_CONTAINERS):
-            return parse_msgpack(value, nesting)
-        return parse_json(value, nesting)
-
-    def _unwrap(self, message: dict[Any, Any]) -> Sequence[Any]:
-        """Telegraf's batch of metrics, or the payload of Kafka Connect's envelope."""
-        metrics, payload = message.get("metrics"), message.get("payload")
-        if type(metrics) is list:
-            return metrics
-        if "schema" in message and type(payload) is str and payload.startswith("{"):
-            payload = parse_json(payload.encode(errors="surrogatepass"), self._limits.nesting)
-        if "schema" in message and type(payload) is dict:
-            return [{"payload": payload, **payload}]
-        return [message]
+    def _warn_of_absent_times(self) -> None:
+        for mapper in [mapper for mapper in self._untimed if mapper.has_read]:
+            self._untimed.remove(mapper)
+            if not mapper.has_seen_time:
+                log.warning(
+                    "input.time: no message so far has %s, so the Kafka timestamp is used where there is one",
+                    " or ".join(as_list(mapper.settings.time)),
+                )
 
 
-def _looks_like_influx(value: bytes) -> bool:
-    if value[0] == 0 or value[0] in _MSGPACK_CONTAINERS or value[0] == ord("{"):
-        return False
-    return b"=" in value and not value.removeprefix(codecs.BOM_UTF8).lstrip().startswith((b"{", b"["))
+def _flat_fields(mapper: Mapper) -> dict[str, Any] | None:
+    """Return the field of each part of a reading, if each is a key of its own and nothing is passed over."""
+    settings = mapper.settings
+    fields = {"stream": settings.stream or "stream", "y": mapper.values, "t": settings.time or "t"}
+    fields |= mapper.extras | ({"sensor": settings.sensor} if settings.sensor else {})
+    flat = all(isinstance(path, str) and is_plain(path) for path in fields.values())
+    selective = settings.where or settings.missing or settings.topic or settings.protobuf_schema
+    return fields if flat and not selective and len(set(map(str, fields.values()))) == len(fields) else None
+
+
+def _joined(share: Share, rest: Decoded, count: int) -> Decoded:
+    """Put the readings made by column and those made one by one in the order of their records."""
+    skipped = count - len(share.left) - int(np.count_nonzero(np.bincount(share.record_index))) + rest.skipped
+    if not rest.readings:
+        return Decoded(share.readings, share.record_index.tolist(), rest.dead_letters, skipped)
+    index = np.concatenate([share.record_index, np.array(rest.record_index, dtype=np.int64)])
+    order = np.argsort(index, kind="stable")
+    readings = columns.interleaved([share.readings, rest.readings], order)
+    return Decoded(readings, index[order].tolist(), rest.dead_letters, skipped)

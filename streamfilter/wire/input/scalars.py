@@ -6,8 +6,11 @@ from collections.abc import Iterable
 from datetime import UTC, datetime, timedelta
 from typing import Any
 
+import numpy as np
+
 from streamfilter.config.input import InputSettings
 from streamfilter.errors import ReadingError
+from streamfilter.jit import Floats
 from streamfilter.wire.reading import Reading
 
 MISSING_WORDS = frozenset({"", "nan", "na", "n/a", "#n/a", "null", "none"})
@@ -20,7 +23,7 @@ _SPREADSHEET_EPOCH = datetime(1899, 12, 30)
 
 
 def shown(value: object) -> str:
-    """A value from a record, cut short enough for a message."""
+    """Show a value from a record, cut short enough for a message."""
     try:
         return reprlib.repr(value)
     except ValueError:
@@ -28,7 +31,7 @@ def shown(value: object) -> str:
 
 
 def to_float(value: object) -> float | None:
-    """The number that a value is or spells, if any. True and false are not numbers."""
+    """Return the number that a value is or spells, if any. True and false are not numbers."""
     if type(value) is int or type(value) is float or (type(value) is str and "_" not in value):
         try:
             return float(value)
@@ -40,14 +43,14 @@ def to_float(value: object) -> float | None:
 
 
 def to_name(value: object) -> str | None:
-    """A stream's or sensor's name as text, or None if the value is not fit to be one."""
+    """Return a stream's or sensor's name as text, or None if the value is not fit to be one."""
     if type(value) is str:
         return value if value and (value.isascii() or _is_unicode(value)) else None
     if type(value) is float and math.isfinite(value):
         return str(int(value)) if value.is_integer() else repr(value)
     if type(value) is int:
         return str(value)
-    if type(value) is bytes:
+    if isinstance(value, bytes):
         return to_name(value.decode(errors="surrogateescape"))
     return None
 
@@ -65,6 +68,11 @@ class Numbers:
 
     def __init__(self, missing: Iterable[float | str] = ()) -> None:
         self.sentinels = {number for mark in missing if (number := to_float(mark)) is not None}
+        # A producer with 32-bit floats sends -999.9 as -999.9000244.
+        self.sentinels |= {float(np.float32(number)) for number in self.sentinels if 0 < number % 1 < 1}
+        self.sentinels |= {
+            float(np.float32(number)) for number in self.sentinels if 1e20 < abs(number) < 3.4028236e38
+        }
         self.words = MISSING_WORDS | {mark.strip().lower() for mark in missing if isinstance(mark, str)}
 
     def one(self, value: object, field: str) -> float | None:
@@ -76,7 +84,7 @@ class Numbers:
         raise ReadingError("invalid_value", f"{field}: {shown(value)} is not a number")
 
     def nested(self, value: object, field: str, depth: int = 1) -> Any:
-        """A number, or lists and maps of them down to `depth` levels."""
+        """Read a number, or lists and maps of them down to `depth` levels."""
         if depth and type(value) is list:
             if not self.sentinels and set(map(type, value)) == {float}:
                 return value
@@ -115,12 +123,9 @@ class Clock:
         self._format = settings.time_format
         self._per_second = _PER_SECOND.get(settings.time_unit)
         self._in_days = settings.time_unit == "spreadsheet"
-        in_seconds = settings.time_unit in ("auto", "s") and not self._format
-        self.plain_below = _LARGEST_SECONDS if in_seconds else 0.0
-        """A number of smaller magnitude needs no conversion."""
 
     def seconds(self, value: object) -> float | None:
-        """None stands for a time that is absent."""
+        """Convert a time in any spelling. None stands for one that is absent."""
         if value is None or value != value or (type(value) is str and value.strip().lower() in MISSING_WORDS):
             return None
         if isinstance(value, datetime):
@@ -148,6 +153,16 @@ class Clock:
                 return number / per_second
         raise ReadingError("invalid_time", f"the time {number:g} is too large, even as nanoseconds")
 
+    def of_numbers(self, numbers: Floats) -> Floats | None:
+        """Convert many numbers at once, or return None unless they are all plainly in one unit."""
+        least, most = abs(numbers).min(), abs(numbers).max()
+        if self._format or self._in_days or not math.isfinite(most):
+            return None
+        for per_second in (self._per_second,) if self._per_second else _PER_SECOND.values():
+            if self._per_second or least < _LARGEST_SECONDS * per_second:
+                return numbers / per_second if most < _LARGEST_SECONDS * per_second else None
+        return None
+
     def of_datetime(self, moment: datetime) -> float:
         if moment.tzinfo is not None:
             return moment.timestamp()
@@ -161,7 +176,7 @@ class Clock:
         return repeated
 
     def of_parts(self, parts: list[Any]) -> float | None:
-        """A time spread over fields: a date and a time of day, or year, month, day, hour, minute, second."""
+        """Join a time spread over fields: a date and a time of day, or year, month, day and so on."""
         numbers = [number for part in parts if (number := to_float(part)) is not None]
         if all(part is None or part == "" for part in parts):
             return None

@@ -5,6 +5,7 @@ from functools import lru_cache
 from typing import Any
 
 from streamfilter.models import Model
+from streamfilter.wire.input.paths import last_name
 
 
 class Naming:
@@ -38,14 +39,14 @@ class Naming:
 
 
 def is_named(names: Sequence[str]) -> bool:
-    """Whether a model's sensors or regressors were listed, rather than counted."""
+    """Tell whether a model's sensors or regressors were listed, rather than counted."""
     return list(names) != [str(index) for index in range(len(names))]
 
 
 def _names(fields: Sequence[str], known: Sequence[str]) -> tuple[str, ...] | None:
-    """The model's name for each field: its path or one step of it. None keeps the order."""
+    """Find the model's name for each field: its path or one step of it. None keeps the order."""
     if not known:  # The model admits names as they appear.
-        last = tuple(field.rpartition(".")[2] for field in fields)
+        last = tuple(last_name(f) if "[" in f else f.rpartition(".")[2] for f in fields)
         return last if len(set(last)) == len(last) else tuple(fields)
     if not is_named(known):
         return None
@@ -56,4 +57,4 @@ def _names(fields: Sequence[str], known: Sequence[str]) -> tuple[str, ...] | Non
 
 def _spellings(field: str) -> list[str]:
     steps = field.split(".")
-    return [".".join(steps[start:]) for start in range(len(steps))] + steps[::-1]
+    return [".".join(steps[start:]) for start in range(len(steps))] + steps[::-1] + [last_name(field)]

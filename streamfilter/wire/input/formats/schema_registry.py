@@ -1,17 +1,16 @@
-"""Confluent's framing: a zero byte, a schema id, then Avro or JSON. Schemas come from a registry."""
+"""Confluent's framing: a zero byte, a schema id, then Avro, Protobuf or JSON."""
 
-import io
 import json
 from base64 import b64encode
 from collections.abc import Callable, Iterable
-from decimal import Decimal
 from typing import Any
-from urllib.parse import quote, unquote, urlsplit
-from uuid import UUID
+from urllib.parse import quote, unquote
 
-from streamfilter.errors import ReadingError, StreamfilterError
-from streamfilter.extras import require
-from streamfilter.wire.input.formats.json_msgpack import check_nesting, parse_json
+from streamfilter.config.input import split_login
+from streamfilter.errors import ReadingError, StreamfilterError, UsageError
+from streamfilter.wire.input.formats.avro import avro_parser
+from streamfilter.wire.input.formats.json_msgpack import parse_json
+from streamfilter.wire.input.formats.protobuf import framed_parser
 
 _FRAME_BYTES = 5
 _TIMEOUT_SECONDS = 10
@@ -20,12 +19,16 @@ _SCHEMA_NOT_FOUND = 40403
 _Parser = Callable[[bytes], Any]
 
 
+def is_framed(raw: bytes) -> bool:
+    """Tell whether a key or value begins as a frame does. A small binary integer has the schema id 0."""
+    return len(raw) >= _FRAME_BYTES and raw[0] == 0 and any(raw[1:_FRAME_BYTES])
+
+
 class Registry:
     def __init__(self, address: str, nesting: int) -> None:
-        parts = urlsplit(address)
-        login = unquote(f"{parts.username}:{parts.password or ''}").encode()
-        self._headers = {"Authorization": f"Basic {b64encode(login).decode()}"} if parts.username else {}
-        self._address = parts._replace(netloc=parts.netloc.rpartition("@")[2]).geturl().rstrip("/")
+        self._address, login = split_login(address.rstrip("/"))
+        basic = b64encode(unquote(login if ":" in login else f"{login}:").encode()).decode()
+        self._headers = {"Authorization": f"Basic {basic}"} if login else {}
         self._nesting = nesting
         self._parsers: dict[int, _Parser | str] = {}
         """For each schema id, its parser or why there is none."""
@@ -66,23 +69,32 @@ class Registry:
         kind = entry.get("schemaType", "AVRO")
         if kind == "JSON":
             return lambda body: parse_json(body, self._nesting)
-        if kind != "AVRO":
-            return f"is {kind}; only Avro and JSON are read"
-        return self._avro_parser(await self._with_references(session, entry, set()))
+        if kind not in ("AVRO", "PROTOBUF"):
+            return f"is {kind}; only Avro, Protobuf and JSON are read"
+        references = await self._references(session, entry, set())
+        try:
+            if kind == "PROTOBUF":
+                return framed_parser(entry["schema"], references, self._nesting)
+            return avro_parser([*references.values(), entry["schema"]], self._nesting)
+        except UsageError:
+            raise
+        except ValueError as error:
+            return str(error)
 
-    async def _with_references(self, session: Any, entry: dict[str, Any], seen: set[str]) -> list[str]:
-        """The schema's text, after those of the schemas it refers to."""
-        texts = []
+    async def _references(self, session: Any, entry: dict[str, Any], seen: set[str]) -> dict[str, str]:
+        """Fetch the schemas that this one refers to, by name. Each comes after those that it needs."""
+        texts: dict[str, str] = {}
         for reference in entry.get("references") or ():
             path = f"subjects/{quote(reference['subject'], safe='')}/versions/{int(reference['version'])}"
             if path not in seen:
                 seen.add(path)
                 if referred := await self._get(session, path):
-                    texts += await self._with_references(session, referred, seen)
-        return [*texts, entry["schema"]]
+                    texts |= await self._references(session, referred, seen)
+                    texts[reference.get("name", path)] = referred["schema"]
+        return texts
 
     async def _get(self, session: Any, path: str) -> dict[str, Any] | None:
-        """None only if the registry itself says there is no such schema; a proxy's 404 is an outage."""
+        """Fetch an entry. None only if the registry itself says there is none; a proxy's 404 is an outage."""
         async with session.get(f"{self._address}/{path}") as response:
             body = await response.read()
         answer = json.loads(body) if body.lstrip().startswith(b"{") else {}
@@ -93,35 +105,3 @@ class Registry:
                 f"the schema registry at {self._address} gave HTTP {response.status} and no schema for {path}"
             )
         return answer
-
-    def _avro_parser(self, texts: list[str]) -> _Parser | str:
-        fastavro = require("fastavro", "fastavro", "reading Avro")
-        named: dict[str, Any] = {}
-        try:
-            schema = [fastavro.parse_schema(json.loads(text), named) for text in texts][-1]
-        except Exception as error:  # fastavro raises a dozen unrelated types.
-            return f"is not valid Avro: {error}"
-
-        def parse(body: bytes) -> Any:
-            stream = io.BytesIO(body)
-            try:
-                parsed = fastavro.schemaless_reader(stream, schema, None)
-            except Exception as error:
-                raise ReadingError(
-                    "malformed", f"not valid Avro: {str(error)[:200] or 'cut short'}"
-                ) from None
-            if stream.tell() != len(body):
-                raise ReadingError("malformed", "not valid Avro: bytes follow the record")
-            check_nesting(parsed, self._nesting)
-            return _plain(parsed)
-
-        return parse
-
-
-def _plain(node: Any) -> Any:
-    """Avro's logical types as the numbers and text that JSON would have."""
-    if type(node) is dict:
-        return {key: _plain(child) for key, child in node.items()}
-    if type(node) is list:
-        return [_plain(child) for child in node]
-    return float(node) if type(node) is Decimal else str(node) if type(node) is UUID else node

@@ -7,17 +7,22 @@ from streamfilter.wire.input.paths import Document
 from streamfilter.wire.input.scalars import shown, to_float
 
 _BASES: Document = {"bn": "", "bt": 0.0, "bu": None, "bv": 0.0, "bs": 0.0}
+_VALUES = frozenset({"v", "s", "vs", "vb", "vd"})
+_VERSION = 10
 # Times below this are relative to the moment of sending.
 _ABSOLUTE_FROM = 2**28
 
 
 def is_pack(parsed: list[Any]) -> bool:
+    """Tell whether a list is SenML: it begins with a name or a base time, and has one of SenML's values."""
     first = parsed[0] if parsed else None
-    return type(first) is dict and "y" not in first and ("bn" in first or "bt" in first or "n" in first)
+    if type(first) is not dict or "y" in first or first.keys().isdisjoint(("bn", "bt", "n")):
+        return False
+    return any(type(record) is dict and not _VALUES.isdisjoint(record) for record in parsed)
 
 
 def resolve(pack: object, received: float | None) -> list[Document]:
-    """The records in order of time, base fields applied. Text, boolean and data values are left out."""
+    """Apply the base fields, and sort by time. Text, boolean and data values are left out."""
     if type(pack) is not list or any(type(record) is not dict for record in pack):
         raise ReadingError("malformed", "a SenML pack is a list of maps")
     bases = dict(_BASES)
@@ -27,9 +32,17 @@ def resolve(pack: object, received: float | None) -> list[Document]:
             raise ReadingError(
                 "malformed", f"the SenML field {shown(unknown[0])} must be understood, and is not"
             )
+        if "bver" in record and _number(record, "bver") > _VERSION:
+            raise ReadingError("malformed", f"SenML version {shown(record['bver'])} is newer than {_VERSION}")
         bases.update((label, record[label]) for label in _BASES if label in record)
         if "v" in record or "s" in record:
             documents.append(_resolved(record, bases, received))
+    units: dict[str, set[str]] = {}
+    for document in documents:
+        units.setdefault(document["name"], set()).add(str(document["u"]))
+    for document in documents:
+        if len(units[document["name"]]) > 1:  # One name then covers several quantities (RFC 8428, 5.1.3).
+            document["stream"] = f"{document['name']}/{document['u']}"
     return sorted(documents, key=lambda document: document["t"] or 0.0)
 
 
