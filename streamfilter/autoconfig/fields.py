@@ -8,8 +8,9 @@ import numpy as np
 
 from streamfilter.autoconfig.sample import Sample
 from streamfilter.autoconfig.series import Array
-from streamfilter.files.csv.column_roles import CALENDAR, COUNTER_NAMES, time_columns
+from streamfilter.files.csv.column_roles import COUNTER_NAMES
 from streamfilter.files.csv.sniffer import folded
+from streamfilter.files.csv.time_columns import CALENDAR, TimeFinder
 from streamfilter.wire.input.scalars import to_float
 
 _SENSOR_WORDS = "sensor|probe|channel|station|device|dev|mote|node|meter|logger|eui|serial|id|n"
@@ -36,7 +37,9 @@ def names_a_sensor(path: str) -> bool:
 def find_time(sample: Sample, free: list[int]) -> list[int]:
     present = [i for i in free if sample.kinds[i] != "empty"]
     names = sample.names if sample.table else [name.rpartition(".")[2] for name in sample.names]
-    return time_columns(names, sample.kinds, sorted(present, key=lambda i: sample.names[i].count(".")))
+    return TimeFinder(names, sample.kinds, [list(filter(None, c[:500])) for c in sample.columns]).by_name(
+        sorted(present, key=lambda i: sample.names[i].count("."))
+    )
 
 
 def find_labels(sample: Sample, free: list[int], known: list[int], times: Array) -> list[int]:

@@ -38,7 +38,7 @@ class Sample:
 
     def find(self, path: str, setting: str) -> int:
         if self.table:
-            return ColumnFinder(self.table, self.config).find(path, setting)
+            return ColumnFinder(self.table, self.config, self.config.input).find(path, setting)
         for spelling in (path, f"tags.{path}", f"fields.{path}"):
             if spelling in self.names:
                 return self.names.index(spelling)

@@ -12,6 +12,7 @@ from typing import BinaryIO
 from streamfilter.config import Config
 from streamfilter.errors import UsageError
 from streamfilter.files import Report, read_batches
+from streamfilter.files.order import in_time_order
 from streamfilter.files.stderr import note
 from streamfilter.learning import Dataset, collect
 from streamfilter.learning.mle.warnings import explosive
@@ -21,7 +22,7 @@ def read_datasets(config: Config, path: Path) -> dict[str, Dataset]:
     # A batch is tens of thousands of short-lived objects with no cycles among them.
     gc.set_threshold(200_000)
     report = Report(path)
-    datasets = collect(config, read_batches(path, config), report.add)
+    datasets = collect(config, in_time_order(read_batches(path, config)), report.add)
     report.finish()
     return datasets
 

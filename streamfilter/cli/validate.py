@@ -11,18 +11,19 @@ if TYPE_CHECKING:
 def validate(config_path: ConfigPath) -> None:
     """Check a config and describe its models."""
     from streamfilter.config import load_config
+    from streamfilter.files.stderr import printable
 
     config = load_config(config_path)
     print(f"{config_path} is valid.")
     catch_all = None
     for model in config.models.values():
-        print(f"\nmodels.{model.name}: {model.settings.kind}")
+        print(f"\nmodels.{printable(model.name)}: {model.settings.kind}")
         for label, text in _facts(model).items():
-            print(f"  {label:<11}{text}")
+            print(f"  {label:<11}{printable(text)}")
         if catch_all:
             print(f"  {'unused':<11}models.{catch_all} comes first and takes every stream")
         elif "*" in model.streams:
-            catch_all = model.name
+            catch_all = printable(model.name)
 
 
 def _facts(model: "Model") -> dict[str, str]:

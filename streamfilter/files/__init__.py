@@ -1,4 +1,4 @@
-"""Readings from CSV, JSON Lines and pipes, and state in SQLite."""
+"""Readings from files and pipes, and state in SQLite."""
 
 from streamfilter.files.reader import read_batches
 from streamfilter.files.stderr import Report

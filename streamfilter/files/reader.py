@@ -2,15 +2,17 @@
 
 import dataclasses
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from itertools import compress
 from pathlib import Path
 
+import msgspec
 from msgspec.structs import replace
 
 from streamfilter.config import Config
 from streamfilter.config.input import InputSettings
-from streamfilter.errors import ReadingError, UsageError
+from streamfilter.errors import ReadingError
 from streamfilter.files.csv.reader import csv_batches
 from streamfilter.files.csv.sniffer import SAMPLE_LINES
 from streamfilter.files.source import LineSource
@@ -19,12 +21,15 @@ from streamfilter.wire.input.formats.influx import parse_influx
 from streamfilter.wire.reading import Decoded, Message
 
 _JSON = re.compile(rb'\s*(?:\{\s*["}]|\[\s*\{)')
-_BLANK_OR_COMMENT = re.compile(rb"\s*($|#\s)")
+# A key or an MQTT topic before the message, as `kcat -K` and `mosquitto_sub -v` print them.
+_KEYED = re.compile(rb'([^{\["]+?)(?:[:,;|]\s*|\s+)(\{\s*".*\}|\[\s*\{.*\])\s*$')
+_KCAT = re.compile(rb'\{\s*"topic":\s*"[^"]*",\s*"partition":')
+_BLANK_OR_COMMENT = re.compile(rb"\s*($|#\s|#$|CREATE DATABASE\s)")
 _DATA = re.compile(rb'(?:^|[\s,;|"])[-+]?\.?[0-9]')
 
 
 def read_batches(path: Path, config: Config) -> Iterator[Decoded]:
-    """The readings of a CSV or JSON Lines file, or of standard input for `-`. Positions are line numbers."""
+    """Yield the readings of a file, or of standard input for `-`. Positions are line numbers."""
     with open_source(path, config) as source:
         yield from batches(source, config)
 
@@ -38,20 +43,15 @@ def batches(source: LineSource, config: Config, after_line: int = 0) -> Iterator
 
 
 def is_table(source: LineSource) -> bool:
-    """Whether it is CSV, rather than one message a line. Of a pipe, this reads up to the first data."""
+    """Tell CSV from one message a line. Of a pipe, this reads up to the first data."""
     lines: list[bytes] = []
     for block in source.blocks(consume=False):
         lines += filter(bytes.strip, block.lines[:SAMPLE_LINES])
-        if len(lines) > 1 and re.fullmatch(rb"\s*(\[|\{|\[\s*\{)\s*", lines[0]) and lines[1][:1].isspace():
-            raise UsageError(
-                f"{source.name} is JSON spread over lines, where JSON Lines has one reading a line; "
-                "jq -c '.[]' converts a list"
-            )
-        if any(_JSON.match(line) or _is_influx(line) for line in lines[:20]):
+        if any(_JSON.match(line) or _KEYED.match(line) or _is_influx(line) for line in lines[:20]):
             return False
         if len(lines) >= 20 or any(map(_DATA.search, lines[1:])):
             break
-    return bool(lines) and not source.name.lower().endswith((".jsonl", ".ndjson", ".json"))
+    return bool(lines) and not re.search(r"\.(jsonl|ndjson|json)(\.(gz|bz2|xz))?$", source.name.lower())
 
 
 def _is_influx(line: bytes) -> bool:
@@ -74,17 +74,41 @@ def as_text(settings: InputSettings) -> InputSettings:
     return replace(settings, format=form, schema_registry=None, protobuf_schema=None, protobuf_message=None)
 
 
-def _message_batches(source: LineSource, config: Config, after_line: int) -> Iterator[Decoded]:
-    decoder = line_decoder(config)
+class _KcatEnvelope(msgspec.Struct):
+    key: str | None = None
+    ts: int | None = None
+
+
+def message_blocks(source: LineSource, after_line: int = 0) -> Iterator[tuple[Sequence[int], list[Message]]]:
+    """Yield the lines that hold messages as records, with their numbers."""
     for first, lines in source.blocks():
         start = max(after_line + 1 - first, 0)
         wanted = [line[:1] == b"{" or not _BLANK_OR_COMMENT.match(line) for line in lines[start:]]
-        numbers = list(compress(range(first + start, first + len(lines)), wanted))
-        if numbers:
-            decoded = decoder.decode(list(map(Message, compress(lines[start:], wanted))))
-            dead_letters = [
-                letter._replace(position=numbers[letter.position]) for letter in decoded.dead_letters
-            ]
-            yield Decoded(
-                decoded.readings, [numbers[i] for i in decoded.record_index], dead_letters, decoded.skipped
+        if numbers := list(compress(range(first + start, first + len(lines)), wanted)):
+            kept = compress(lines[start:], wanted)
+            yield (
+                numbers,
+                [
+                    Message(line) if line[:1] == b"{" and line[2:5] != b"top" else _record(line)
+                    for line in kept
+                ],
             )
+
+
+def _record(line: bytes) -> Message:
+    """Make a record of a line, with the key and time that a consumer printed beside the message."""
+    if _KCAT.match(line):
+        with suppress(ValueError, RecursionError):
+            found = msgspec.json.decode(line, type=_KcatEnvelope)
+            return Message(line, found.key.encode() if found.key else None, found.ts)
+    if line.rstrip().endswith((b"}", b"]")) and (keyed := _KEYED.match(line)):
+        return Message(keyed[2], keyed[1].strip())
+    return Message(line)
+
+
+def _message_batches(source: LineSource, config: Config, after_line: int) -> Iterator[Decoded]:
+    decoder = line_decoder(config)
+    for numbers, records in message_blocks(source, after_line):
+        decoded = decoder.decode(records)
+        letters = [letter._replace(position=numbers[letter.position]) for letter in decoded.dead_letters]
+        yield Decoded(decoded.readings, [numbers[i] for i in decoded.record_index], letters, decoded.skipped)

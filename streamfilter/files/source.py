@@ -11,8 +11,15 @@ from pathlib import Path
 from typing import NamedTuple, Self
 
 from streamfilter.errors import UsageError
+from streamfilter.files.containers import (
+    PARQUET,
+    READ_BYTES,
+    decompressed,
+    head_of,
+    json_as_lines,
+    parquet_as_csv,
+)
 
-_READ_BYTES = 512 * 1024
 _BLOCK_LINES = 4096
 
 _MARKS = {
@@ -22,10 +29,11 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
 }
 _NOT_TEXT = {
-    b"\x1f\x8b": "is compressed; unpack it, or pipe it through zcat",
+    b"\x28\xb5\x2f\xfd": "is compressed with Zstandard; unpack it, or pipe it through zstdcat",
     b"PK\x03\x04": "is a workbook or a zip archive; save the sheet as CSV",
     b"\xd0\xcf\x11\xe0": "is a workbook; save the sheet as CSV",
-    b"PAR1\x15": "is Parquet; export it as CSV or JSON Lines",
+    PARQUET: "is Parquet, which is read only from a file that is not compressed again",
+    b"Obj\x01": "is an Avro container; convert it to JSON Lines, as `fastavro FILE` does",
     b"SQLite format 3\0": "is a database; `streamfilter state export --state DB` prints its states",
 }
 
@@ -37,7 +45,7 @@ class Block(NamedTuple):
 
 
 class LineSource:
-    """A line longer than `longest` is cut to one byte more than that, so that memory stays bounded."""
+    """A file or a pipe. A line longer than `longest` is cut to one byte more, to keep memory bounded."""
 
     def __init__(self, path: Path, encoding: str | None, longest: int) -> None:
         piped = str(path) == "-"
@@ -53,7 +61,7 @@ class LineSource:
         self.is_file = stat.S_ISREG(os.fstat(self._file.fileno()).st_mode)
         """Whether it can be read again. If not, reading ahead may wait for whoever is writing."""
         self._start = self._file.tell() if self.is_file else 0
-        self._live = self._split(self._utf8(self._arrivals()))
+        self._live = self._blocks_of(self._arrivals())
         self._held: list[Block] = []
 
     def __enter__(self) -> Self:
@@ -63,9 +71,9 @@ class LineSource:
         self._file.close()
 
     def blocks(self, consume: bool = True) -> Iterator[Block]:
-        """From the first line. A pipe keeps what is not consumed for the next call."""
+        """Yield the blocks from the first line. A pipe keeps what is not consumed for the next call."""
         if self.is_file:
-            yield from self._split(self._utf8(self._contents()))
+            yield from self._blocks_of(self._contents())
             return
         yield from self._held
         for block in self._live:
@@ -82,29 +90,34 @@ class LineSource:
             )
             self._live = iter(())
 
+    def _blocks_of(self, chunks: Iterator[bytes]) -> Iterator[Block]:
+        text = self._utf8(decompressed(chunks, self.name))
+        return self._split(json_as_lines(text, self.name, self._longest))
+
     def _contents(self) -> Iterator[bytes]:
+        if os.pread(self._file.fileno(), len(PARQUET), 0) == PARQUET:
+            yield from parquet_as_csv(self._file, self.name)
+            return
         offset = self._start
         while True:
             self._file.seek(offset)
-            if not (chunk := self._file.read(_READ_BYTES)):
+            if not (chunk := self._file.read(READ_BYTES)):
                 return
             offset += len(chunk)
             yield chunk
 
     def _arrivals(self) -> Iterator[bytes]:
         """Wait for some bytes, then take whatever else is there without waiting."""
-        while chunk := self._file.read(_READ_BYTES):
-            while len(chunk) < _READ_BYTES and select.select([self._file], [], [], 0)[0]:
-                if not (more := self._file.read(_READ_BYTES)):
+        while chunk := self._file.read(READ_BYTES):
+            while len(chunk) < READ_BYTES and select.select([self._file], [], [], 0)[0]:
+                if not (more := self._file.read(READ_BYTES)):
                     yield chunk
                     return
                 chunk += more
             yield chunk
 
     def _utf8(self, chunks: Iterator[bytes]) -> Iterator[bytes]:
-        head = b""
-        while len(head) < 4 and b"\n" not in head and (chunk := next(chunks, b"")):
-            head += chunk
+        head = head_of(chunks, 4)
         for magic, problem in _NOT_TEXT.items():
             if head.startswith(magic):
                 raise UsageError(f"{self.name} {problem}")
@@ -136,7 +149,7 @@ class LineSource:
 
 
 def _wide_encoding(head: bytes) -> str | None:
-    """UTF-16 or UTF-32, by its mark or its zero bytes."""
+    """Recognise UTF-16 or UTF-32, by its mark or its zero bytes."""
     if b"\0" not in head and len(head) > 8:
         return None
     if marked := next((name for mark, name in _MARKS.items() if head.startswith(mark)), None):

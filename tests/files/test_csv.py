@@ -91,7 +91,7 @@ def test_ways_to_save_the_same_table(load, name):
 @pytest.mark.parametrize("name", ["utf-16", "crlf", "quoted", "title"])
 def test_reads_may_end_anywhere(load, monkeypatch, name):
     for size in (1, 2, 7):
-        monkeypatch.setattr(source, "_READ_BYTES", size)
+        monkeypatch.setattr(source, "READ_BYTES", size)
         assert load(SAME[name]) == RIGHT
         assert load.lines == ([6, 7] if name == "title" else [2, 3])
 
@@ -108,7 +108,6 @@ def test_reads_may_end_anywhere(load, monkeypatch, name):
         ("time,north,south\n", "no rows"),
         (b"\x1f\x8b\x08\x00", "compressed"),
         (b"PK\x03\x04", "workbook"),
-        ('[\n  {"y": 1}\n]\n', "JSON Lines"),
     ],
 )
 def test_what_cannot_be_known_is_said(load, content, words):
@@ -280,3 +279,51 @@ def test_what_the_csv_module_writes_is_read_back(load, rows, separator, quoting)
     text = io.StringIO()
     csv.writer(text, delimiter=separator, quoting=quoting).writerows([("stream", "y"), *rows])
     assert load(text.getvalue(), parts=("stream", "y")) == rows
+
+
+JOINED = {
+    "date and hour": "date,hour,y\n2024-03-14,9,1\n2024-03-14,24,2\n",
+    "date, hour and minute": "day,hour,minute,y\n2024-03-14,9,0,1\n2024-03-15,0,0,2\n",
+    "other names": "Zeit;Tag;y\n09:00;14.03.2024;1\n00:00;15.03.2024;2\n",
+    "HHMM": "Date,Time,y\n2024-03-14,900,1\n2024-03-15,0,2\n",
+    "compact": "Date,Time,y\n20240314,090000,1\n20240315,000000,2\n",
+    "dots": "Date;Time;y\n14/03/2024;09.00.00;1\n15/03/2024;00.00.00;2\n",
+    "to the hour": "time,y\n2024031409,1\n2024031500,2\n",
+    "short names": "#YY MM DD hh mm y\n#yr mo dy hr mn m\n2024 03 14 09 00 1\n2024 03 15 00 00 2\n",
+    "a day in parts": "year,month,day,time,y\n2024,3,14,9:00,1\n2024,3,15,0:00,2\n",
+    "zone in the header": '"Date Time, GMT-05:00",y\n2024-03-14 04:00,1\n2024-03-14 19:00,2\n',
+    "zone in a column": "time,tz,y\n2024-03-14 04:00,EST,1\n2024-03-14 20:00,EDT,2\n",
+    "zone in the cell": "when,y\n2024-03-14 10:00:00 CET,1\nFri Mar 15 02:00:00 CEST 2024,2\n",
+    "epoch by another name": "y,sent_at\n1,1710406800000\n2,1710460800000\n",
+    "units in the cells": "time,y\n2024-03-14 09:00,1.0 °C\n2024-03-15 00:00,2 °C\n",
+    "rows of types": "time,y\nTS,RN\n,Avg\n2024-03-14 09:00,1\n2024-03-15 00:00,2\n".replace(",Avg", "20d,Avg"),
+    "another header": "time,y,z\n2024-03-14 09:00,1,7\nz,time,y\n7,2024-03-15 00:00,2\n",
+}
+
+
+@pytest.mark.parametrize("form", JOINED)
+def test_times_and_headers_as_loggers_write_them(load, form):
+    assert load(JOINED[form], ("t", "y"), ONE) == [(1710406800, 1), (1710460800, 2)]
+    assert not load.bad
+
+
+def test_a_zone_that_could_be_several_needs_the_setting(load):
+    content = "time,y\n2024-01-14 03:00 CST,1\n"
+    assert load(content, models=ONE) == []
+    assert "input.time_zone" in load.bad[0].detail
+    assert load(content, ("t",), ONE, time_zone="America/Chicago") == [(1705222800,)]
+
+
+def test_a_time_of_day_rolls_over_at_midnight(load):
+    found = load("time,y\n23:58,1\n00:01,1\n23:59,1\n00:02,1\n", ("t",), ONE)
+    assert [t / 60 - 1440 for (t,) in found] == [-2, 1, -1, 2]
+
+
+def test_a_cell_in_another_unit_is_a_bad_row(load):
+    assert len(load("time,y\n" + "5,1.5 kW\n" * 600 + "6,900 W\n", models=ONE)) == 600
+    assert [letter.reason for letter in load.bad] == ["invalid_value"]
+
+
+def test_too_many_columns_are_refused_in_a_line(load):
+    with pytest.raises(UsageError, match=r"has 20,001 columns, and the limit is 10,000$"):
+        load(("1," * 20_000 + "1\n") * 3)

@@ -226,3 +226,10 @@ def test_a_usual_batch_is_read_as_columns(make):
     )
     assert isinstance(decoded.readings, Columns)
     assert len(decoded.readings) == 2 * (99 - decoded.skipped) > 0
+
+
+@pytest.mark.parametrize("count", [1, 20])
+def test_a_decoder_for_one_topic_supplies_its_name(count):
+    config = config_of(mapping("c", topic="readings"), mapping("rh", stream="@topic"))
+    decoded = Decoder(config, topic="old").decode([as_record(air(c=1, rh=2))] * count)
+    assert [reading.stream for reading in decoded.readings] == ["old"] * count

@@ -5,45 +5,26 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 
 from streamfilter.config import Config
-from streamfilter.config.input import as_list
+from streamfilter.config.input import InputSettings, as_list
 from streamfilter.errors import UsageError
 from streamfilter.files.csv.sniffer import Kind, Table, folded
-from streamfilter.files.stderr import counted, note
+from streamfilter.files.csv.time_columns import CALENDAR, TIME_NAMES, TimeFinder
+from streamfilter.files.stderr import counted, listed, note
 from streamfilter.settings import suggestion
+from streamfilter.wire.input.paths import last_name
 from streamfilter.wire.input.sensor_names import is_named
 
-TIME_NAMES = ("timestamp", "time", "datetime", "date time", "unix time", "epoch", "ts", "date", "t")
 COUNTER_NAMES = ("", "unnamed: 0", "index", "no", "no.", "#", "row")
-CALENDAR = ("year", "month", "day", "hour", "minute", "second")
 _PARTS = ("stream", "time", "sensor", "values", "x", "variance", "exposure", "trials")
 
 
 def expected_names(config: Config) -> list[str]:
-    """The names that this config would look for in a header."""
-    stated = [name for part in _PARTS for name in as_list(getattr(config.input, part))]
+    """List the names that this config would look for in a header."""
+    stated = [
+        name for mapping in config.inputs for part in _PARTS for name in as_list(getattr(mapping, part))
+    ]
     modelled = [name for model in config.models.values() for name in (*model.sensors, *model.regressors)]
     return [*stated, *modelled, *TIME_NAMES, "stream", "y", "value"]
-
-
-def time_columns(names: Sequence[str], kinds: Sequence[Kind], free: Iterable[int]) -> list[int]:
-    free = list(free)
-    by_name = {folded(names[i]): i for i in reversed(free) if kinds[i] != "text" or len(names[i]) > 1}
-    if exact := [i for i in free if names[i] == "t" and not {"time", "timestamp"} & by_name.keys()]:
-        return exact[:1]
-    if "date" in by_name and "time" in by_name and kinds[by_name["time"]] == "date":
-        return [by_name["date"], by_name["time"]]
-    if named := [by_name[name] for name in TIME_NAMES[:-1] if name in by_name]:
-        return named[:1]
-    spread: list[int] = []
-    while len(spread) < len(CALENDAR) and CALENDAR[len(spread)] in by_name:
-        spread.append(by_name[CALENDAR[len(spread)]])
-    if len(spread) > 1:
-        return spread
-    dated = [i for i in free if kinds[i] == "date"]
-    hinted = [
-        i for i in free if kinds[i] == "number" and re.match(r"(time(stamp)?|date)\b", folded(names[i]))
-    ]
-    return (dated or hinted or spread or [by_name[name] for name in ["t"] if name in by_name])[:1]
 
 
 @dataclass
@@ -58,9 +39,9 @@ class ColumnRoles:
 
 
 class ColumnFinder:
-    def __init__(self, table: Table, config: Config) -> None:
+    def __init__(self, table: Table, config: Config, settings: InputSettings) -> None:
         self._table = table
-        self._settings = config.input
+        self._settings = settings
         self._models = list(config.models.values())
         self._free = list(range(len(table.names)))
         self._found = ColumnRoles()
@@ -80,19 +61,18 @@ class ColumnFinder:
             if "values" not in self._found.fields and all(len(model.sensors) != 1 for model in self._models):
                 self._take_called("sensor", "sensor")
         if "time" not in self._found.parts:
-            self._take("time", time_columns(self._table.names, self._table.kinds, self._free))
+            table = self._table
+            self._take("time", TimeFinder(table.names, table.kinds, table.sample).by_name(self._free))
         self._take_the_rest()
         return self._found
 
     def find(self, path: str, setting: str) -> int:
-        """The column that a setting names. A path into a message is matched by its last step too."""
-        column = self._lookup(path, range(len(self._table.names)))
-        if column is None:
-            column = self._lookup(path.rpartition(".")[2], range(len(self._table.names)))
-        if column is None:
-            hint = suggestion(path, self._table.names)
-            raise UsageError(f"input.{setting}: {self._table.source.name} has no column {path!r}; {hint}")
-        return column
+        """Find the column that a setting names. A path into a message is matched by its last step too."""
+        for name in (path, path.rpartition(".")[2], last_name(path)):
+            if (column := self._lookup(name, range(len(self._table.names)))) is not None:
+                return column
+        hint = suggestion(path, self._table.names)[:500]
+        raise UsageError(f"input.{setting}: {self._table.source.name} has no column {path!r}; {hint}")
 
     def _lookup(self, name: str, among: Iterable[int]) -> int | None:
         names, among = self._table.names, list(among)
@@ -131,7 +111,7 @@ class ColumnFinder:
             self._take(part, [column])
 
     def _take_named(self, part: str, groups: list[Sequence[str]]) -> None:
-        """Columns that have the names of the models' sensors or regressors."""
+        """Take the columns that have the names of the models' sensors or regressors."""
         if self._has(part):
             return
         named = [group for group in groups if is_named(group)]
@@ -148,7 +128,7 @@ class ColumnFinder:
             self._found.fields[part] = list(found)
 
     def _take_the_rest(self) -> None:
-        """Unnamed regressors and values, from the numeric columns that are left."""
+        """Take unnamed regressors and values, from the numeric columns that are left."""
         regressors = {len(model.regressors) for model in self._models} - {0}
         if regressors and not self._has("x"):
             called_x = [i for i in self._free if re.fullmatch(r"x ?\d*", folded(self._table.names[i]))]
@@ -167,7 +147,7 @@ class ColumnFinder:
         unused = [self._table.names[i] for i in self._free if self._table.names[i]]
         if unused or (len(columns) > 1 and any(is_named(model.sensors) for model in self._models)):
             taken = ", ".join(self._table.names[i] for i in columns)
-            rest = f"; not using {', '.join(unused)}" if unused else ""
+            rest = f"; not using {listed(unused)}" if unused else ""
             note(f"{self._table.source.name}: taking the values from {taken}{rest}")
 
     def _candidates(self, kinds: tuple[Kind, ...]) -> list[int]:
@@ -176,16 +156,16 @@ class ColumnFinder:
         return [i for i in self._free if table.kinds[i] in kinds and folded(table.names[i]) not in ignored]
 
     def _numeric(self, counts: set[int]) -> list[int]:
-        """The numeric columns, if there are as many as some model wants. A count of 0 takes any number."""
+        """Return the numeric columns, if there are as many as some model wants. A count of 0 takes any."""
         options = [self._candidates(("number", "empty")), self._candidates(("number",))]
         return next((columns for columns in options if len(columns) in counts or 0 in counts), [])
 
     def _no_values(self, counts: set[int]) -> str:
         numeric = [self._table.names[i] for i in self._candidates(("number",))]
         wanted = " or ".join(counted(count, "value") if count else "values" for count in sorted(counts))
-        listed = f" ({', '.join(numeric)})" if numeric else f" among {', '.join(self._table.names)}"
+        found = f" ({listed(numeric)})" if numeric else f" among {listed(self._table.names)}"
         return (
             f"{self._table.source.name}: the model takes {wanted} a reading, and the file has "
-            f"{counted(len(numeric), 'numeric column')}{listed}; name the columns in input.values, "
+            f"{counted(len(numeric), 'numeric column')}{found}; name the columns in input.values, "
             "and set input.sensor if each row is from one sensor"
         )

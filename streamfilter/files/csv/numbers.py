@@ -10,6 +10,8 @@ from streamfilter.wire.input.scalars import Numbers, shown, to_float
 
 _GAPS = re.compile(r"(?<=\d)[ '’](?=\d{3}(?!\d))")
 _NEGATIVE = re.compile(r"\((.*\d)\)|(.*\d)-")
+# Without a space, only a sign such as % or a number with decimals tells a measurement from a name like 3A.
+_WITH_UNIT = re.compile(r"([-+−]?[\d.,]*\d(?=\s|[%°])|[-+−]?\d+[.,]\d+)(\s?(?:[%°]|[^\W\d_])[^\s,.:]{0,7})")
 _WRITTEN = {
     ".": re.compile(r"[-+]?(?:[1-9]\d{0,2}(?:,\d{2,3})*,\d{3}|\d*)(?:\.\d*)?(?:[eE][-+]?\d+)?"),
     ",": re.compile(r"[-+]?(?:[1-9]\d{0,2}(?:\.\d{3})+|\d*)(?:,\d*)?(?:[eE][-+]?\d+)?"),
@@ -17,7 +19,7 @@ _WRITTEN = {
 
 
 def _plain(cell: str) -> str:
-    """Without typography: wide digits, spaces between thousands, and other ways to write a minus."""
+    """Remove typography: wide digits, spaces between thousands, and other ways to write a minus."""
     text = cell if cell.isascii() else unicodedata.normalize("NFKC", re.sub("[²³¹]", "?", cell))
     text = _GAPS.sub("", text.strip().replace("−", "-").replace("–", "-"))
     negative = _NEGATIVE.fullmatch(text)
@@ -37,8 +39,25 @@ def is_number(cell: str) -> bool:
     return any(_with_mark(text, mark) is not None for mark in _WRITTEN)
 
 
+def common_unit(cells: Sequence[str]) -> str:
+    """Return the unit that follows nearly every number, as in `18.0 °C`, or nothing."""
+    found = [one for cell in cells if (one := _WITH_UNIT.fullmatch(cell)) and is_number(one[1]) and not is_number(cell)]
+    units = {str(one[2]).strip() for one in found}
+    if len(units) != 1 or len(found) < 0.9 * len(cells):
+        return ""
+    return next(iter(units))
+
+
+def has_unit(cell: str) -> bool:
+    return _WITH_UNIT.fullmatch(cell) is not None
+
+
+def without_unit(cell: str, unit: str) -> str:
+    return cell.strip().removesuffix(unit).rstrip() or cell
+
+
 def decimal_mark(cells: Iterable[str]) -> str | None:
-    """The decimal mark of most of the cells that can be read only one way."""
+    """Return the decimal mark of most of the cells that can be read only one way."""
     votes: Counter[str] = Counter()
     for text in map(_plain, {cell for cell in cells if "." in cell or "," in cell}):
         marks = [mark for mark in _WRITTEN if _with_mark(text, mark) is not None]
@@ -48,7 +67,7 @@ def decimal_mark(cells: Iterable[str]) -> str | None:
 
 
 def is_ambiguous(cell: str) -> bool:
-    """Like 1,234. With nothing else to go by, 1.234 is taken to have a decimal point."""
+    """Tell whether a cell is like 1,234. With nothing else to go by, 1.234 has a decimal point."""
     return "," in cell and all(_with_mark(_plain(cell), mark) is not None for mark in _WRITTEN)
 
 
@@ -61,7 +80,7 @@ class NumberColumn:
         self._missing = missing
 
     def quickly(self, cells: Sequence[str]) -> list[float | None]:
-        """All the cells at once, or a `ValueError` if any of them needs a closer look."""
+        """Read all the cells at once, or raise `ValueError` if any of them needs a closer look."""
         text = "\n".join(cells)
         if "_" in text or (self._mark == "," and "." in text):
             raise ValueError

@@ -4,13 +4,24 @@ from collections.abc import Callable, Iterator, Sequence
 from itertools import chain, compress, repeat
 from typing import Any
 
+import numpy as np
+
 from streamfilter.config import Config
+from streamfilter.config.input import InputSettings
 from streamfilter.errors import ReadingError
-from streamfilter.files.csv.cells import Problems, label, label_reader, number_reader, time_reader
+from streamfilter.files.csv.cells import (
+    Problems,
+    has_no_date,
+    label,
+    label_reader,
+    number_reader,
+    time_reader,
+)
 from streamfilter.files.csv.column_roles import ColumnFinder, expected_names
 from streamfilter.files.csv.rows import Rows
 from streamfilter.files.csv.sniffer import Table
 from streamfilter.files.source import LineSource
+from streamfilter.wire.columns import interleaved
 from streamfilter.wire.input.paths import conditions, matches
 from streamfilter.wire.input.scalars import RepeatedTime, set_time
 from streamfilter.wire.input.sensor_names import Naming
@@ -25,12 +36,31 @@ _Part = Callable[[_Cells, Problems], Any]
 
 def csv_batches(source: LineSource, config: Config, after_line: int) -> Iterator[Decoded]:
     table = Table(source, config.input, expected_names(config))
-    reader = _RowReader(table, config)
+    readers = [_RowReader(table, config, settings) for settings in config.inputs]
     for rows in table.rows():
         if rows.numbers and rows.numbers[0] <= after_line:
+            for reader in readers:
+                if reader.counts_days:
+                    reader.decode(_only(rows, [number <= after_line for number in rows.numbers]))
             rows = _only(rows, [number > after_line for number in rows.numbers])
         if rows.numbers:
-            yield reader.decode(rows)
+            yield _merged([reader.decode(rows) for reader in readers])
+
+
+def _merged(parts: list[Decoded]) -> Decoded:
+    """Join the mappings' readings in the order of their rows, with the first thing wrong with each row."""
+    if len(parts) == 1:
+        return parts[0]
+    lines = np.array([line for part in parts for line in part.record_index], dtype=np.int64)
+    order = np.argsort(lines, kind="stable")
+    letters = {letter.position: letter for part in reversed(parts) for letter in part.dead_letters}
+    count = len(parts[0].readings) + len(parts[0].dead_letters) + parts[0].skipped
+    return Decoded(
+        interleaved([part.readings for part in parts], order),
+        lines[order].tolist(),
+        [letters[line] for line in sorted(letters)],
+        count - len(letters.keys() | set(lines.tolist())),
+    )
 
 
 def _only(rows: Rows, keep: list[bool]) -> Rows:
@@ -38,16 +68,17 @@ def _only(rows: Rows, keep: list[bool]) -> Rows:
 
 
 class _RowReader:
-    def __init__(self, table: Table, config: Config) -> None:
+    def __init__(self, table: Table, config: Config, settings: InputSettings) -> None:
         self._table = table
-        self._config = config
-        finder = ColumnFinder(table, config)
+        self._config, self._settings = config, settings
+        finder = ColumnFinder(table, config, settings)
         self._columns = columns = finder.columns()
-        self._where = [(finder.find(path, "where"), globs) for path, globs in conditions(config.input.where)]
+        self._where = [(finder.find(path, "where"), globs) for path, globs in conditions(settings.where)]
         self._parts = {part: self._labels(part, found) for part, found in columns.labels.items()}
         for part, found in columns.parts.items():
             self._parts[part] = self._times(found) if part == "time" else self._numbers(part, found)
         self._namings = {part: self._naming(part) for part in columns.parts if part != "time"}
+        self.counts_days = has_no_date(table, columns.parts.get("time", []))
         self._first_is_used = 0 in chain(*columns.parts.values(), *columns.labels.values())
 
     def decode(self, rows: Rows) -> Decoded:
@@ -121,11 +152,11 @@ class _RowReader:
         return read
 
     def _times(self, found: list[int]) -> _Part:
-        read = time_reader(self._table, found, self._config.input)
+        read = time_reader(self._table, found, self._settings)
         return lambda cells, problems: read(list(zip(*(cells[i] for i in found), strict=True)), problems)
 
     def _numbers(self, part: str, found: list[int]) -> _Part:
-        readers = [(i, number_reader(self._table, i, self._config.input)) for i in found]
+        readers = [(i, number_reader(self._table, i, self._settings)) for i in found]
         as_list = self._is_list(part)
 
         def read(cells: _Cells, problems: Problems) -> Any:
@@ -143,7 +174,7 @@ class _RowReader:
         if fields is None or not self._is_list(part):
             return None
         # Columns that were found by name may serve several models, each of which has only some of them.
-        stated = getattr(self._config.input, "x" if part == "x" else "values") is not None
+        stated = getattr(self._settings, "x" if part == "x" else "values") is not None
         naming = Naming(fields, self._config.models.values(), part, by_name=not stated)
         return None if naming.in_order else naming
 

@@ -23,7 +23,7 @@ class Rows(NamedTuple):
 
 
 def text_of(line: bytes) -> str:
-    """UTF-8, else Windows-1252 if that reads like Western text. Other bytes stay as surrogates."""
+    """Decode UTF-8, else Windows-1252 if that reads like Western text. Other bytes stay as surrogates."""
     try:
         return line.decode()
     except UnicodeDecodeError:
@@ -42,7 +42,7 @@ def _as_windows(run: str) -> str:
 
 
 def _is_western(run: re.Match[str]) -> bool:
-    """Accents come one or two at a time among plain letters, where other scripts fill whole words."""
+    """Tell accents, which come one or two at a time, from other scripts, which fill whole words."""
     text = _as_windows(run[0])
     neighbours = run.string[max(run.start() - 1, 0) : run.start()] + run.string[run.end() : run.end() + 1]
     in_a_word = any(letter.isascii() and letter.isalpha() for letter in neighbours)
@@ -50,12 +50,12 @@ def _is_western(run: re.Match[str]) -> bool:
 
 
 def tidy(cell: str) -> str:
-    """A name without the padding and the variety of Unicode forms that programs leave."""
+    """Strip a name of its padding, and put it in Unicode's normal form C."""
     return unicodedata.normalize("NFC", cell.strip().strip("\0\ufeff"))
 
 
 def split_rows(blocks: Iterable[Block], separator: str) -> Iterator[Rows]:
-    """A space as the separator stands for any run of white space."""
+    """Split lines into cells. A space as the separator stands for any run of white space."""
     held: list[str] = []
     first = 1
     for block in blocks:
@@ -76,7 +76,7 @@ def split_rows(blocks: Iterable[Block], separator: str) -> Iterator[Rows]:
 
 
 def _split_quoted(first: int, lines: list[str], separator: str, more_to_come: bool) -> tuple[Rows, list[str]]:
-    """The rows, and the lines of a last row whose quoted cell is still open."""
+    """Return the rows, and the lines of a last row whose quoted cell is still open."""
     if separator == " ":
         lines = [line.replace("\t", " ").strip() for line in lines]
     whole = _parse(lines, separator)
@@ -98,7 +98,7 @@ def _split_quoted(first: int, lines: list[str], separator: str, more_to_come: bo
 
 
 def _span(lines: list[str], separator: str) -> int | None:
-    """How many of these lines the row takes, or None if its quotation marks do not close."""
+    """Count the lines that the row takes, or give None if its quotation marks do not close."""
     if lines[0].count('"') % 2 == 0 or _parse(lines[:1], separator):
         return 1
     for count, line in enumerate(lines[1:], start=2):

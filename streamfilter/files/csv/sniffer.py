@@ -9,7 +9,7 @@ from typing import Literal, NamedTuple
 from streamfilter.config.input import InputSettings
 from streamfilter.errors import UsageError
 from streamfilter.files.csv.dates import is_date
-from streamfilter.files.csv.numbers import decimal_mark, is_number
+from streamfilter.files.csv.numbers import common_unit, decimal_mark, is_number, without_unit
 from streamfilter.files.csv.rows import Rows, is_undecoded, split_rows, text_of, tidy
 from streamfilter.files.source import Block, LineSource
 from streamfilter.files.stderr import note
@@ -18,12 +18,16 @@ from streamfilter.wire.input.scalars import MISSING_WORDS, Numbers
 Kind = Literal["number", "date", "text", "empty"]
 
 SAMPLE_LINES = 500
+MOST_COLUMNS = 10_000
+_SAMPLE_CELLS = 100_000
+_ANNOTATIONS = frozenset({"#group", "#datatype", "#default"})
+_DIGITS = frozenset("0123456789-")
 _SEPARATORS = "\t;|, "
 _UNIT = re.compile(r"[(\[].*[)\]]|.*[°%µ/].*|-|units?|deg\w*|[a-zA-Z]")
 
 
 def folded(name: str) -> str:
-    """What two spellings of a column's name have in common."""
+    """Reduce a column's name to what its spellings have in common."""
     return re.sub(r"[\s_-]+", " ", tidy(name).casefold())
 
 
@@ -52,14 +56,14 @@ class _Shape(NamedTuple):
 
 
 class Table:
-    """`known` holds names that a header is likely to have."""
+    """The table in a CSV file. `known` holds names that its header is likely to have."""
 
     def __init__(self, source: LineSource, settings: InputSettings, known: Collection[str]) -> None:
         self.source = source
         self._missing = Numbers(settings.missing).words
         self._lines, shape = _find_shape(source, settings.separator, {folded(name) for name in known})
         self.separator = shape.separator
-        self._first_line = shape.first_line
+        self._first_line, self._has_header = shape.first_line, shape.header is not None
         self.names = shape.header or [str(number) for number in range(1, shape.width + 1)]
         if is_undecoded("".join(self.names)):
             raise UsageError(
@@ -69,14 +73,50 @@ class Table:
         self._say_what_was_assumed(shape)
 
     def rows(self) -> Iterator[Rows]:
-        """The rows of data. A pipe gives them once."""
-        return split_rows(_from_line(self.source.blocks(), self._first_line), self.separator)
+        """Yield the rows of data. A pipe gives them once."""
+        return self._rows_of(self.source.blocks())
+
+    def _rows_of(self, blocks: Iterator[Block]) -> Iterator[Rows]:
+        """Where files were joined, follow each further header: put its columns in the first one's order."""
+        names = set(self.names) - {""} if self._has_header else set()
+        marks, key = names | _ANNOTATIONS, next((i for i, name in enumerate(self.names) if name), 0)
+        places: list[int] | None = None
+        for part in split_rows(_from_line(blocks, self._first_line), self.separator):
+            if places is None and marks.isdisjoint(
+                tidy(cell) for row in _wordy(part.cells, key) for cell in row
+            ):
+                yield part
+                continue
+            numbers, rows = [], []
+            for number, row in zip(*part, strict=True):
+                found = _names(row) if row else []
+                if row and row[0] in _ANNOTATIONS:
+                    continue
+                if 2 * len(names.intersection(found)) >= len(names) > 0 and not any(map(_is_data, found)):
+                    places = [found.index(name) if name and name in found else -1 for name in self.names]
+                    places, width = None if found == self.names else places, len(found)
+                    continue
+                if places and len(row) >= width:
+                    row = [row[place] if place >= 0 else "" for place in places]
+                elif places and "".join(row).strip():
+                    row = [self.separator.join(row)]  # Short of its own header, so it must not fit the first.
+                numbers.append(number)
+                rows.append(row)
+            yield Rows(numbers, rows)
 
     @cached_property
     def sample(self) -> list[list[str]]:
-        """The first cells of each column."""
-        blocks = _from_line(iter([Block(1, self._lines)]), self._first_line)
-        rows = [row for part in split_rows(blocks, self.separator) for row in part.cells]
+        """The first cells of each column, without any unit that they all have."""
+        pairs = zip(self._raw_sample, self.units, strict=True)
+        return [[without_unit(cell, unit) for cell in cells] if unit else cells for cells, unit in pairs]
+
+    @cached_property
+    def units(self) -> list[str]:
+        return [common_unit(cells) for cells in self._raw_sample]
+
+    @cached_property
+    def _raw_sample(self) -> list[list[str]]:
+        rows = [row for part in self._rows_of(iter([Block(1, self._lines)])) for row in part.cells]
         return [self._cells(rows, column) for column in range(len(self.names))]
 
     @cached_property
@@ -88,7 +128,7 @@ class Table:
         return decimal_mark(cell for cells in self.sample for cell in cells)
 
     def whole_column(self, column: int) -> Iterator[str]:
-        """For when the sample leaves a question open. Of a pipe, only the sample can be had."""
+        """Yield all of a column's cells, for when the sample leaves a question open. A pipe has only that."""
         if not self.source.is_file:
             yield from self.sample[column]
             return
@@ -110,6 +150,19 @@ class Table:
             note(f"{name}: passing over line {', '.join(lines)} as a title or units")
 
 
+def _is_data(cell: str) -> bool:
+    return kind_of(cell) in ("number", "date")
+
+
+def _wordy(rows: list[list[str]], column: int) -> list[list[str]]:
+    """Pick the rows that could be headers: neither this column nor the last starts as a number does."""
+    return [
+        row
+        for row in rows
+        if len(row) > column and row[column][:1] not in _DIGITS and row[-1][:1] not in _DIGITS
+    ]
+
+
 def _from_line(blocks: Iterator[Block], first: int) -> Iterator[Block]:
     for block in blocks:
         if lines := block.lines[max(first - block.first, 0) :]:
@@ -117,16 +170,22 @@ def _from_line(blocks: Iterator[Block], first: int) -> Iterator[Block]:
 
 
 def _find_shape(source: LineSource, separator: str | None, known: set[str]) -> tuple[list[bytes], _Shape]:
-    """Of a pipe, read no further than the first row of data."""
+    """Find the separator and the header. Of a pipe, read no further than the first row of data."""
     lines: list[bytes] = []
     shape = None
     for block in source.blocks(consume=False):
-        lines += block.lines[: SAMPLE_LINES - len(lines)]
+        widest = max(
+            max(map(line.count, b"\t;|,")) or len(line.split()) for line in block.lines[:SAMPLE_LINES]
+        )
+        if widest >= MOST_COLUMNS and not lines:
+            raise UsageError(f"{source.name} has {widest + 1:,} columns, and the limit is {MOST_COLUMNS:,}")
+        most = max(min(SAMPLE_LINES, _SAMPLE_CELLS // (widest + 1)), 25, len(lines))
+        lines += block.lines[: most - len(lines)]
         stated = re.fullmatch(rb'"?sep=([^"])"?[,;\t ]*', lines[0], re.IGNORECASE)
         separators = separator or (stated[1].decode("latin-1") if stated else _SEPARATORS)
         shapes = [found for one in separators if (found := _shape(lines, one, known))]
         shape = max(shapes, key=lambda found: found.fit, default=None)
-        if len(lines) == SAMPLE_LINES or (not source.is_file and shape and (shape.header or len(lines) > 1)):
+        if len(lines) == most or (not source.is_file and shape and (shape.header or len(lines) > 1)):
             break
     if shape is None:
         problem = "no rows of numbers" if any(line.strip() for line in lines) else "nothing in it"
@@ -137,7 +196,7 @@ def _find_shape(source: LineSource, separator: str | None, known: set[str]) -> t
 def _shape(lines: list[bytes], separator: str, known: set[str]) -> _Shape | None:
     parts = split_rows([Block(1, lines)], separator)
     rows = {n: row for part in parts for n, row in zip(*part, strict=True) if "".join(row).strip()}
-    with_data = [row for row in rows.values() if any(kind_of(cell) in ("number", "date") for cell in row)]
+    with_data = [row for row in rows.values() if any(map(_is_data, row))]
     if not with_data:
         return None
     # The later rows decide, since export details come first.
@@ -147,8 +206,9 @@ def _shape(lines: list[bytes], separator: str, known: set[str]) -> _Shape | None
     header_line = _header_line(rows, width, columns, known)
     header = _names(rows[header_line]) if header_line else None
     below = [n for n in rows if n > header_line]
-    if header and below and _is_units(rows[below[0]], columns) and len(below) > 1:
-        below.pop(0)
+    for _ in range(3 if header else 0):
+        if len(below) > 1 and _describes_columns(rows[below[0]], columns):
+            below.pop(0)
     if not below:
         return None
     first_line = below[0] if header else next(n for n in below if rows[n] is body[0])
@@ -158,7 +218,7 @@ def _shape(lines: list[bytes], separator: str, known: set[str]) -> _Shape | None
 
 
 def _header_line(rows: dict[int, list[str]], width: int, columns: list[int], known: set[str]) -> int:
-    """The likeliest of the rows that have words where the data have numbers; 0 if there is none."""
+    """Find the likeliest of the rows that have words where the data have numbers; 0 if there is none."""
     scores = {}
     rows_of_data = 0
     for number, row in rows.items():
@@ -177,7 +237,7 @@ def _header_line(rows: dict[int, list[str]], width: int, columns: list[int], kno
             distinct = len(set(names) - {""})
             scores[number] = (matches, words > 0, distinct + words, number + 1 in rows, -units, -number)
         else:
-            rows_of_data += any(kind_of(cell) in ("number", "date") for cell in row)
+            rows_of_data += any(map(_is_data, row))
         if rows_of_data > 20:
             break
     return max(scores, key=scores.__getitem__, default=0)
@@ -190,7 +250,9 @@ def _names(row: list[str]) -> list[str]:
     return names
 
 
-def _is_units(row: list[str], columns: list[int]) -> bool:
+def _describes_columns(row: list[str], columns: list[int]) -> bool:
+    """Tell whether a row under the header gives units or types, by having no number or date of its own."""
     cells = [row[i].strip() for i in columns if i < len(row)]
     no_data = all(kind_of(cell) in ("text", "empty") for cell in cells)
-    return no_data and any(kind_of(cell) == "text" and _UNIT.fullmatch(cell) for cell in cells)
+    words = [cell for cell in cells if kind_of(cell) == "text"]
+    return no_data and (len(set(words)) > 1 or any(map(_UNIT.fullmatch, words)))

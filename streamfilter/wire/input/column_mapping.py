@@ -90,7 +90,7 @@ class ColumnMapper:
         parsed = projection.parse(values)
         usable = list(map(bool, parsed))
         index = np.flatnonzero(usable)
-        batch = _Batch(list(compress(records, usable)), projection.columns(list(filter(None, parsed))))
+        batch = _Batch(list(compress(records, usable)), projection.columns(list(filter(None, parsed))), self._mappers[0].topic)
         parts = [batch.apply(*own) for own in zip(self._mappers, self._where, strict=True)]
         odd = batch.odd | (batch.wanted & ~batch.read)
         readings, rows = _merged(parts, odd)
@@ -102,8 +102,8 @@ class ColumnMapper:
 class _Batch:
     """The parsed records. Its masks have an entry for each."""
 
-    def __init__(self, records: list[Record], column: Column) -> None:
-        self._records, self._parsed = records, column
+    def __init__(self, records: list[Record], column: Column, topic: str | None) -> None:
+        self._records, self._parsed, self._topic = records, column, topic
         self._columns: dict[str, Sequence[Any]] = {}
         self._received = received_times(records)
         self.wanted, self.read, self.odd = np.zeros((3, len(records)), dtype=bool)
@@ -151,7 +151,7 @@ class _Batch:
             if path.startswith("="):
                 self._columns[path] = [path[1:]] * len(self._records)
             elif path.startswith("@"):
-                self._columns[path] = list(map(getter(path), repeat({}), self._records, repeat(())))
+                self._columns[path] = list(map(getter(path, self._topic), repeat({}), self._records, repeat(())))
             else:
                 self._columns[path] = self._parsed(path)
         return self._columns[path]

@@ -81,9 +81,10 @@ class Decoder:
     a batch of flat messages that are all alike, messages whose paths are nested keys, and anything.
     """
 
-    def __init__(self, config: Config, default_stream: str | None = None) -> None:
+    def __init__(self, config: Config, default_stream: str | None = None, topic: str | None = None) -> None:
+        """`topic` is that of records that do not state their own."""
         self._limits = config.limits
-        self._mappers = [Mapper(config, settings, default_stream) for settings in config.inputs]
+        self._mappers = [Mapper(config, settings, default_stream, topic) for settings in config.inputs]
         by_format: dict[object, list[Mapper]] = {}
         for mapper in self._mappers:
             by_format.setdefault(mapper.settings.parsing(), []).append(mapper)

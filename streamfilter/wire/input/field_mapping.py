@@ -59,7 +59,8 @@ def _extras_of(model: Model) -> list[str]:
 
 
 class Mapper:
-    def __init__(self, config: Config, settings: InputSettings, default_stream: str | None) -> None:
+    def __init__(self, config: Config, settings: InputSettings, default_stream: str | None, topic: str | None) -> None:
+        self.topic = topic
         self.settings = settings
         self._models = list(config.models.values())
         self._default_stream = default_stream or ("default" if settings.sensor else None)
@@ -68,9 +69,9 @@ class Mapper:
         self.topics = as_list(settings.topic)
         self.has_read, self.has_seen_time = False, not settings.time
         """Whether any message has given a reading, and whether any has had the field that `time` names."""
-        self._where = [(getter(path), globs) for path, globs in conditions(settings.where)]
-        self._stream = [(path, getter(path)) for path in as_list(settings.stream)]
-        self._sensor = [(path, getter(path)) for path in as_list(settings.sensor)]
+        self._where = [(getter(path, topic), globs) for path, globs in conditions(settings.where)]
+        self._stream = [(path, getter(path, topic)) for path in as_list(settings.stream)]
+        self._sensor = [(path, getter(path, topic)) for path in as_list(settings.sensor)]
         self._time = [getter(path) for path in as_list(settings.time)] or [_default_time]
         values = settings.values or "y"
         self.values = as_list(values)[0] if settings.sensor else values
@@ -89,7 +90,7 @@ class Mapper:
 
     def takes(self, record: Record) -> bool:
         """Tell whether the record is from this mapping's topic. A line of a file has none, and fits any."""
-        return not self.topics or getattr(record, "topic", None) in (None, *self.topics)
+        return not self.topics or (getattr(record, "topic", None) or self.topic) in (None, *self.topics)
 
     def has_values(self, document: Document, record: Record) -> bool:
         items = self._find_items(document) if self._find_items else [()]

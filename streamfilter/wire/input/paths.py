@@ -68,8 +68,11 @@ def last_name(path: str) -> str:
     return pieces[-2] if len(pieces) > 1 and pieces[-1].lower() == "value" else pieces[-1] or path
 
 
-def getter(path: str) -> Getter:
-    """Make a function that follows the path, and gives ABSENT where it leads nowhere."""
+def getter(path: str, topic: str | None = None) -> Getter:
+    """Make a function that follows the path, and gives ABSENT where it leads nowhere.
+
+    `topic` is that of records that do not state their own.
+    """
     if is_plain(path):
         return lambda document, _, __: document.get(path, ABSENT)
     if path.startswith("="):
@@ -77,7 +80,7 @@ def getter(path: str) -> Getter:
     if path == "@key":
         return lambda _, record, __: _text(record.key)
     if path == "@topic":
-        return lambda _, record, __: getattr(record, "topic", None) or ABSENT
+        return lambda _, record, __: getattr(record, "topic", None) or topic or ABSENT
     if path.startswith("@header."):
         name = path.removeprefix("@header.")
         return lambda _, record, __: _text(dict(record.headers or ()).get(name))

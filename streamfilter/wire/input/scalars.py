@@ -181,7 +181,10 @@ class Clock:
         if all(part is None or part == "" for part in parts):
             return None
         if self._format or len(numbers) < len(parts):
-            return self.seconds(" ".join(to_name(part) or "?" for part in parts))
+            texts = [to_name(part) or "?" for part in parts]
+            if not self._format and len(texts) == 2 and texts[1].isdigit():  # An hour, or a time like 930.
+                texts[1] = texts[1].zfill(len(texts[1]) + len(texts[1]) % 2)
+            return self.seconds(" ".join(texts))
         year, month, day, hour, minute, second = [*numbers, *(1, 1, 1, 0, 0, 0)[len(numbers) :]][:6]
         try:
             if not (0 <= hour <= 24 and 0 <= minute < 60 and 0 <= second < 61):
