@@ -5,7 +5,6 @@ import os
 import resource
 import tracemalloc
 from contextlib import AsyncExitStack
-from types import SimpleNamespace
 
 import psutil
 import pytest
@@ -14,14 +13,14 @@ from confluent_kafka import Producer
 
 from streamfilter.config import parse_config
 from streamfilter.errors import StreamfilterError
-from streamfilter.kafka.client import record_batch, topics
+from streamfilter.kafka.client import topics
 from streamfilter.kafka.client.connection import open_client
 from streamfilter.kafka.client.fetcher import open_reader
 from streamfilter.kafka.client.protocol.requests import NO_TOPIC_ID
 from streamfilter.kafka.client.topics import check_unchanged, prepare_topics
 from streamfilter.kafka.client.transaction import Transaction, open_writer
 from tests.kafka.direct import committed, read_all, run, topic_of, write
-from tests.kafka.rig import readings
+from tests.kafka.rig import assert_same, readings
 
 pytestmark = pytest.mark.usefixtures("forked_workers")
 
@@ -39,7 +38,7 @@ def offer_at_most(monkeypatch, versions):
     monkeypatch.setattr(AIOKafkaConnection, "_do_version_lookup", capped)
 
 
-def send_unchecked(rig, values, headers=None):
+def send_unchecked(rig, values, headers=None, timestamp=None):
     """Through our own producer, since confluent-kafka sends only what is well formed."""
 
     async def send():
@@ -48,7 +47,7 @@ def send_unchecked(rig, values, headers=None):
                 (await topics.describe(writer._client, [rig.input]))[rig.input],
                 Transaction(),
             )
-            transaction.add(topic, 0, [None] * len(values), values, headers)
+            transaction.add(topic, 0, [None] * len(values), values, headers, timestamp=timestamp)
             await writer.commit(transaction)
 
     run(send())
@@ -70,12 +69,11 @@ def test_a_header_name_that_is_not_utf8_costs_no_reading(rig):
     rig.finish()
 
 
-def test_records_without_a_timestamp_are_repartitioned(rig, monkeypatch):
-    monkeypatch.setattr(record_batch, "time", SimpleNamespace(time=lambda: -0.001))
+def test_records_without_a_timestamp_are_repartitioned(rig):
     rig.create(rig.input, 2)
     rig.config["kafka"]["repartition"] = True
     rig.sent += readings(30)
-    send_unchecked(rig, [json.dumps(reading).encode() for reading in rig.sent])
+    send_unchecked(rig, [json.dumps(reading).encode() for reading in rig.sent], timestamp=-1)
     assert {record.timestamp()[1] for record in rig.tail(rig.input).to_end()} == {-1}
     rig.start()
     rig.finish()
@@ -129,7 +127,7 @@ def test_sockets_do_not_grow_with_partitions(rig):
     worker = rig.start()
     rig.catch_up()
     assert len([c for c in psutil.Process(worker.process.pid).net_connections("tcp") if c.raddr]) <= 12
-    rig.finish()
+    assert_same([json.loads(record.value()) for record in rig.tail(rig.output).records], rig.replay(rig.sent))
 
 
 def test_a_quiet_partitions_poll_holds_up_no_other_reader(rig, monkeypatch):

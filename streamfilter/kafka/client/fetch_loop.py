@@ -36,6 +36,8 @@ _THROTTLED_PACE_SECONDS = 0.25
 _RETRY_SECONDS = 0.1
 _IDENTIFY_SECONDS = 1.0
 _STARVED_SECONDS = 60.0
+_QUOTA_WINDOW_SECONDS = 11.0
+"""For how long a broker, by default, counts the bytes that it has sent us."""
 _PARTITION_BYTES = 2**20
 _FETCH_BYTES = 8 * 2**20
 _THROTTLED_BYTES = 64 * 2**10
@@ -111,6 +113,7 @@ class _BrokerLoop:
         self._identified_at: dict[str, float] = {}
         self._received = RecentBytes(10.0)
         self._starved_since = math.inf
+        self._received_at = self._resume_at = 0.0
 
     def add(self, cursor: Cursor) -> None:
         self._line.append(cursor)
@@ -127,6 +130,8 @@ class _BrokerLoop:
                 pace = _THROTTLED_PACE_SECONDS if self._client.throttling.recent("request") else _PACE_SECONDS
                 await asyncio.sleep(started + pace - time.monotonic())
             await self._client.unmuted(self._client.brokers.get(self._node), Lane.FETCH)
+            if (left := self._resume_at - time.monotonic()) > 0:
+                await asyncio.sleep(left)
             started = time.monotonic()
             if poll is None or poll.done():
                 poll = self._client.spawn(self._fetch(self._take(), POLL_SECONDS, slot=0))
@@ -194,8 +199,13 @@ class _BrokerLoop:
         return FetchPart(self._client.leader(cursor.target).epoch, cursor.offset, most)
 
     def _count(self, response: FetchResponse) -> None:
-        now = time.monotonic()
-        self._received.add(sum(len(part.data) for part in response.parts.values()))
+        """Note the bytes that a fetch has brought, or that it was throttled."""
+        now, throttle = time.monotonic(), response.throttle_time_ms / 1000
+        if size := sum(len(part.data) for part in response.parts.values()):
+            self._received.add(size)
+            self._received_at = now
+        elif (forgotten_at := self._received_at + _QUOTA_WINDOW_SECONDS) < now + 2 * throttle:
+            self._resume_at = forgotten_at  # A try just before then would be throttled for as long again.
         self._starved_since = math.inf if response.parts else min(self._starved_since, now)
         if now - self._starved_since > _STARVED_SECONDS:
             self._starved_since = math.inf

@@ -77,10 +77,16 @@ class SendWindow:
         self._line, self._closed = asyncio.Lock(), asyncio.Event()
 
     @property
+    def _allowance(self) -> int:
+        return _FIRST_WINDOW // (8 if self._throttling.recent("produce") else 1)
+
+    @property
     def share(self) -> int:
         """How large one writer should let its next transaction grow. Memory sets the upper bound."""
         writers = max(self.writers, 1)
-        by_time = _FIRST_WINDOW // writers + int(self._sent) // max(self._pending, 1)
+        # A quarter, so that each busy writer has a turn every few seconds. Not if it is requests that cost.
+        parts = max(self._pending, 1) * (1 if self._throttling.recent("request") else 4)
+        by_time = self._allowance // writers + int(self._sent) // parts
         return min(by_time, _WORKER_BYTES // writers, _TRANSACTION_BYTES)
 
     @asynccontextmanager
@@ -105,4 +111,4 @@ class SendWindow:
     def _has_room(self, size: int) -> bool:
         if self._open >= _OPEN_WHEN_THROTTLED and self._throttling.recent("produce", "request"):
             return False  # Each request may then cost a second, however small.
-        return self._open_bytes + size <= _FIRST_WINDOW + int(self._sent)
+        return self._open_bytes + size <= self._allowance + int(self._sent)

@@ -30,10 +30,14 @@ _NO_HEADERS = pack([]).spans
 
 
 class Records:
-    """Records on their way into batches, stamped with the present time."""
+    """Records on their way into batches, stamped with `timestamp` or else the present time."""
 
     def __init__(
-        self, keys: Sequence[bytes | None], values: Sequence[bytes | None], headers: Sequence[Headers] | None
+        self,
+        keys: Sequence[bytes | None],
+        values: Sequence[bytes | None],
+        headers: Sequence[Headers] | None,
+        timestamp: int | None = None,
     ) -> None:
         self.parts = (
             pack(keys).spans,
@@ -41,7 +45,7 @@ class Records:
             _pack_headers(headers).spans if headers else _NO_HEADERS,
         )
         self.count, self.taken = len(keys), 0
-        self.time = int(time.time() * 1000)
+        self.time = int(time.time() * 1000) if timestamp is None else timestamp
 
 
 class RecordBatch:
@@ -57,7 +61,7 @@ class RecordBatch:
     def take(self, records: Records) -> None:
         """Add as many of the records not yet taken as fit."""
         if not self.count:
-            self._first_time = records.time
+            self._first_time = self._last_time = records.time
         first, room = records.taken, self._limit - self.size
         sizes = np.cumsum(
             sum(part.lengths[first:] for part in records.parts if len(part.starts)) + _FRAME_BYTES

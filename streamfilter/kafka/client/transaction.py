@@ -48,7 +48,7 @@ class _Batches(list[RecordBatch]):
 
 
 class Transaction:
-    """Records gathered in memory, stamped with the time at which they were added."""
+    """Records gathered in memory, by default stamped with the time at which they were added."""
 
     def __init__(self) -> None:
         self.batches: dict[Target, _Batches] = {}
@@ -70,10 +70,12 @@ class Transaction:
         keys: Sequence[bytes | None],
         values: Sequence[bytes | None],
         headers: Sequence[Headers] | None = None,
+        *,
+        timestamp: int | None = None,
     ) -> None:
         if keys:
             batches = self.batches.setdefault((topic.name, partition), _Batches())
-            batches.add(topic, Records(keys, values, headers))
+            batches.add(topic, Records(keys, values, headers, timestamp))
 
 
 class Writer:
