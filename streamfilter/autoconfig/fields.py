@@ -1,117 +1,236 @@
-"""Which columns of a sample are its time, which tell its series apart, and which are measurements."""
+"""Which columns of a sample are its time and which are measurements, by what they hold."""
 
 import re
 from collections import Counter
-from itertools import pairwise
 
 import numpy as np
 
-from streamfilter.autoconfig.sample import Sample
-from streamfilter.autoconfig.series import Array
-from streamfilter.files.csv.column_roles import COUNTER_NAMES
-from streamfilter.files.csv.sniffer import folded
-from streamfilter.files.csv.time_columns import CALENDAR, TimeFinder
-from streamfilter.wire.input.scalars import to_float
+from streamfilter.autoconfig import vocabulary
+from streamfilter.autoconfig.sample import Rows, Sample
+from streamfilter.errors import UsageError
+from streamfilter.files.csv.dates import is_date
+from streamfilter.files.csv.numbers import has_unit
+from streamfilter.files.csv.sniffer import kind_of
+from streamfilter.files.csv.time_columns import CALENDAR, TimeFinder, is_called_a_time
+from streamfilter.files.stderr import listed
+from streamfilter.jit import Floats
+from streamfilter.wire.input.paths import EACH, last_name
 
-_SENSOR_WORDS = "sensor|probe|channel|station|device|dev|mote|node|meter|logger|eui|serial|id|n"
-_STREAM_WORDS = (
-    "stream|site|group|room|location|place|zone|plant|machine|series|name|measurement|metric|host|bn"
+_SENTINEL = re.compile(
+    r"-?9{3,}(\.9+)?|-99(\.9+)?|-?[67]999|-200|-127|-?3276[78]|65535|-?214748364[78]|.*e\+[23]\d"
 )
-_FEWEST_ROWS_IN_A_SERIES = 3
 
 
-def short_name(path: str) -> str:
-    """The last step of a path, as lower-case words."""
-    last = re.split(r"\.(?=[^\W\d])", path)[-1]
-    return folded(re.sub(r"(?<=[a-z])(?=[A-Z])", " ", last))
+def _finder(sample: Sample) -> TimeFinder:
+    names = sample.names if sample.table else list(map(last_name, sample.names))
+    return TimeFinder(names, sample.kinds, sample.first_cells)
 
 
-def _is_called(path: str, words: str) -> bool:
-    return re.fullmatch(rf"(.* )?({words}) ?(id|no|name|number|code)?", short_name(path)) is not None
+def is_moment(sample: Sample, column: int) -> bool:
+    return TimeFinder(
+        [last_name(sample.names[column])], [sample.kinds[column]], [sample.first_cells[column]]
+    ).is_moment(0)
 
 
-def names_a_sensor(path: str) -> bool:
-    return _is_called(path, _SENSOR_WORDS)
+def own_numbers(sample: Sample) -> list[int]:
+    """List the numeric columns, without those that a list's items inherit from the message round them."""
+    depth = sample.within.count(EACH)
+    numeric = [i for i, kind in enumerate(sample.kinds) if kind == "number"]
+    return [
+        i
+        for i in numeric
+        if (sample.table or sample.names[i].count(EACH) == depth)
+        and not sample.names[i].endswith(("@name", "@key"))
+    ]
 
 
 def find_time(sample: Sample, free: list[int]) -> list[int]:
-    present = [i for i in free if sample.kinds[i] != "empty"]
-    names = sample.names if sample.table else [name.rpartition(".")[2] for name in sample.names]
-    return TimeFinder(names, sample.kinds, [list(filter(None, c[:500])) for c in sample.columns]).by_name(
-        sorted(present, key=lambda i: sample.names[i].count("."))
+    """Choose the columns that hold the time: a real date if there is one, else what is called a time."""
+    finder = _finder(sample)
+    present = [i for i in free if sample.columns[i].count("") < 0.5 * len(sample)]
+    present.sort(key=lambda i: 0 if sample.table else sample.names[i].count("."))
+    dated = {tuple(columns): _merit(sample, columns) for columns in finder.by_content(present)}
+    named = finder.by_name(present)
+    if not dated:
+        # Deep inside a message, a `timestamp` that is no date is some counter of the transport.
+        return named if named and _could_be_elapsed(sample, named) else []
+    best, *others = sorted(dated, key=dated.__getitem__, reverse=True)
+    if not dated[best][0] and named and tuple(named) not in dated and _could_be_elapsed(sample, named):
+        return named
+    for other in others:
+        if dated[other] == dated[best] and _disagree(sample.times(list(best)), sample.times(list(other))):
+            names = " or ".join(sample.names[columns[0]] for columns in (best, other))
+            raise UsageError(f"{sample.name}: the time may be {names}, which differ; choose with --time")
+    return list(best)
+
+
+def _could_be_elapsed(sample: Sample, columns: list[int]) -> bool:
+    """Tell whether columns that are called a time run as one. A `t` may well be a temperature."""
+    if len(columns) > 1 or sample.kinds[columns[0]] != "number":
+        return True
+    name, numbers = sample.names[columns[0]], sample.numbers(columns[0])
+    steps = np.diff(numbers[np.isfinite(numbers)])
+    ordered = max(np.sum(steps > 0), np.sum(steps < 0)) >= 0.75 * np.count_nonzero(steps)
+    has_y = any(other == "y" or other.startswith("y.") for other in sample.names)
+    doubtful = last_name(name).lower() == "t" and not has_y
+    return not vocabulary.is_about_transport(name) and bool(ordered or not doubtful)
+
+
+def _merit(sample: Sample, columns: list[int]) -> tuple[object, ...]:
+    """Rank a candidate. The time of measuring varies, and stands beside the values."""
+    name = sample.names[columns[0]]
+    varies = any(sample.count([i]) > 1 for i in columns)
+    parent = "" if sample.table else name.rpartition(".")[0]
+    others = (i for i in own_numbers(sample) if not is_called_a_time(last_name(sample.names[i])))
+    beside = any(sample.names[i].rpartition(".")[0] == parent and sample.count([i]) > 2 for i in others)
+    words = vocabulary.short_name(name)
+    of_handling = re.search(
+        r"receiv|ingest|insert|upload|process|updat|modif|start|stop|end|expir|ts ms", words
+    )
+    return (
+        varies,
+        sample.kinds[columns[0]] == "date" or len(columns) > 1 or is_called_a_time(last_name(name)),
+        not vocabulary.is_about_transport(name),
+        name.count(EACH),
+        beside and not of_handling,
+        not of_handling,
+        round(np.log2(sample.count(columns) + 1) / 2),
+        len(columns),
+        words in ("time", "timestamp", "t", "datetime", "date time"),
+        0 if sample.table else -name.count("."),
     )
 
 
-def find_labels(sample: Sample, free: list[int], known: list[int], times: Array) -> list[int]:
-    """Columns that tell series apart, beyond the `known` ones. The likeliest to name a sensor comes last."""
-    candidates = [i for i in free if _could_label(sample, i)]
-    named = [i for i in candidates if _is_called(sample.names[i], f"{_SENSOR_WORDS}|{_STREAM_WORDS}")]
-    named.sort(key=lambda i: (short_name(sample.names[i]) not in ("stream", "sensor"), _count(sample, [i])))
-    chosen: list[int] = []
-    for i in named:
-        if _count(sample, [*known, *chosen, i]) > _count(sample, [*known, *chosen]):
-            chosen.append(i)
-    for i in sorted(set(candidates) - set(named), key=lambda i: (sample.kinds[i] != "text", i)):
-        if _separates(sample, [*known, *chosen], i, times):
-            chosen.append(i)
-    chosen.sort(key=lambda i: (names_a_sensor(sample.names[i]), _count(sample, [i])))
-    # A name that never changes in the sample will still tell this series from others in the feed.
-    return chosen or ([] if known else named[:1])
+def _disagree(first: Floats, second: Floats) -> bool:
+    """Tell whether two times differ by more than a constant and part of a step."""
+    gaps = np.diff(np.unique(first[np.isfinite(first)]))
+    apart = (first - second)[np.isfinite(first - second)]
+    return bool(
+        len(gaps) and len(apart) and np.ptp(np.quantile(apart, [0.1, 0.9])) > max(np.median(gaps), 5.0)
+    )
 
 
-def _could_label(sample: Sample, column: int) -> bool:
-    cells = sample.columns[column]
-    distinct = set(cells)
-    if short_name(sample.names[column]) in ("stream", "sensor"):
-        return distinct != {""}
-    if cells.count("") > 0.1 * len(cells) or len(distinct) * _FEWEST_ROWS_IN_A_SERIES > len(cells):
-        return False
-    whole = all(re.fullmatch(r"([0-9]+(\.0)?)?", cell) for cell in distinct)
-    return sample.kinds[column] == "text" or (whole and short_name(sample.names[column]) not in CALENDAR)
+def find_measurements(
+    sample: Sample, free: list[int], series: list[Rows]
+) -> tuple[list[int], dict[int, str]]:
+    """Return the columns that are measurements, and for each other numeric one what it is instead.
+
+    `series` has each series' rows, in order of time.
+    """
+    numeric = [i for i in own_numbers(sample) if i in free]
+    others = {i: role for i in numeric if (role := _other_role(sample, i, series))}
+    called = r"(?i:_?value)" if sample.table else r"y(\..+)?|v|value"
+    plainly = [i for i in numeric if re.fullmatch(called, sample.names[i])]
+    kept = ("constant", "identifier", "flag") + (("counter",) if "y" in sample.names else ())
+    plainly = [i for i in plainly if others.get(i, "constant") in kept]
+    if any(others.get(i) != "constant" for i in plainly) and not {"x", "z"} <= set(sample.names):
+        return plainly, others
+    found = [i for i in numeric if i not in others]
+    # Where a radio's signal is all that a flat message holds, that is what is measured.
+    return found or [i for i in numeric if others[i] == "transport" and "." not in sample.names[i]], others
 
 
-def _keys(sample: Sample, columns: list[int]) -> list[tuple[str, ...]]:
-    return list(zip(*(sample.columns[i] for i in columns), strict=True)) or [()] * len(sample.columns[0])
+def _other_role(sample: Sample, column: int, series: list[Rows]) -> str | None:
+    name, numbers = sample.names[column], sample.numbers(column)
+    values = numbers[np.isfinite(numbers)]
+    distinct, whole = np.unique(values), bool((values % 1 == 0).all())
+    if is_moment(sample, column) or (whole and vocabulary.short_name(name) in CALENDAR):
+        return "time"
+    if len(distinct) <= 1:
+        return "constant"
+    steps = np.concatenate([np.diff(own[np.isfinite(own)]) for own in (numbers[rows] for rows in series)])
+    rises, falls = np.count_nonzero(steps > 0), np.count_nonzero(steps < 0)
+    if len(steps) and not rises + falls:
+        return "identifier"
+    # A counter never falls, but for a reset. Decimals may be a room that warms, so they need a longer run.
+    if rises >= 19 * falls and rises >= (
+        max(8, min(0.5 * len(steps), 40)) if whole else max(40, 0.9 * len(steps))
+    ):
+        return "counter"
+    if whole and vocabulary.names_a_counter(name):
+        return "counter"
+    if (
+        whole
+        and len(distinct) == len(values) > 20
+        and np.median(abs(steps)) > max(0.1 * abs(values).max(), len(values) / 5)
+        and _is_flat(values)
+    ):
+        return "identifier"
+    if whole and len(distinct) == 2 and (set(distinct) == {0, 1} or len(values) > 200):
+        return "flag"
+    return "transport" if not sample.table and vocabulary.is_about_transport(name) else None
 
 
-def _count(sample: Sample, columns: list[int]) -> int:
-    return len({key for key in _keys(sample, columns) if all(key)})
+def _is_flat(values: Floats) -> bool:
+    """Tell whether numbers are spread evenly over their range, as random ids are."""
+    even = np.linspace(0, 1, len(values))
+    return bool(
+        abs((np.sort(values) - values.min()) / np.ptp(values) - even).max() < 1.5 / np.sqrt(len(values))
+    )
 
 
-def _separates(sample: Sample, labels: list[int], column: int, times: Array) -> bool:
-    """A label makes each series evenly spaced in time; a state such as the wind's direction does not."""
-    before, after = (_regularity(_keys(sample, columns), times) for columns in (labels, [*labels, column]))
-    if after > before + 0.2:
-        return True
-    cells = sample.columns[column]
-    takes_turns = sum(a != b for a, b in pairwise(cells)) > 0.5 * len(cells)
-    return not labels and sample.kinds[column] == "text" and takes_turns and after > before - 0.05
+def missing_marks(sample: Sample, columns: list[int]) -> dict[int, list[float | str]]:
+    """Find the numbers and words that stand for "no value", and blank them in the sample's numbers.
+
+    A mark found in one column is given to each other one in which it could not be a value.
+    """
+    marks: dict[float | str, list[int]] = {}
+    for column in columns:
+        words = Counter(sample.columns[column]).items() if np.isnan(sample.numbers(column)).any() else ()
+        recurring = [
+            word
+            for word, count in words
+            if count > 1 and kind_of(word) == "text" and not re.search(r"\d", word)
+        ]
+        marks |= dict.fromkeys(recurring[:5], columns)
+        numbers = sample.numbers(column)
+        while (sentinel := _sentinel(numbers[np.isfinite(numbers)])) is not None:
+            numbers[np.isclose(numbers, sentinel, rtol=1e-7, atol=0)] = np.nan
+            mark = int(sentinel) if sentinel.is_integer() and abs(sentinel) < 1e15 else sentinel
+            if mark not in marks:
+                marks[mark] = [
+                    i for i in columns if sentinel < 0 and not (sample.numbers(i) < sentinel / 2).any()
+                ]
+            marks[mark].append(column)
+    return {column: [mark for mark, own in marks.items() if column in own] for column in columns}
 
 
-def _regularity(keys: list[tuple[str, ...]], times: Array) -> float:
-    """The share of readings that come about the usual time after the last one of their series."""
-    series: dict[tuple[str, ...], list[float]] = {}
-    for key, t in zip(keys, times.tolist(), strict=True):
-        if t == t:
-            series.setdefault(key, []).append(t)
-    gaps = np.concatenate([[0.0], *(np.diff(np.sort(one)) for one in series.values())])
-    usual = np.median(gaps[gaps > 0]) if gaps.any() else 1.0
-    return float(np.sum(abs(gaps - usual) <= 0.25 * usual) / len(keys))
+def _sentinel(values: Floats) -> float | None:
+    """Find an extreme far from all the rest that is a customary mark, or a whole number that recurs."""
+    distinct, counts = np.unique(values, return_counts=True)
+    for end in (0, -1) if len(distinct) > 3 else ():
+        value, rest = float(distinct[end]), values[values != distinct[end]]
+        low, high = np.quantile(rest, [0.1, 0.9])
+        gap = low - value if end == 0 else value - high
+        nearest = abs(value - distinct[1 if end == 0 else -2])
+        if _SENTINEL.fullmatch(f"{value:.10g}") or _SENTINEL.fullmatch(f"{value:.6g}"):
+            if (
+                gap > high - low
+                and (nearest > (high - low) / 2 or counts[end] > 2)
+                and (value < 0 or gap > 5 * (high - low))
+            ):
+                return float(f"{value:.6g}") if float(np.float32(f"{value:.6g}")) == value else value
+        elif (
+            value < 0 and value.is_integer() and counts[end] > 2 and min(gap, nearest) > 20 * (high - low) > 0
+        ):
+            return value
+    return None
 
 
-def find_measurements(sample: Sample, free: list[int]) -> list[int]:
-    """Numeric columns, less the row numbers, dates, constants and yes-or-no flags, while any are left."""
-    numeric = [i for i in free if sample.kinds[i] == "number"]
-    called = r"(?i:value)" if sample.table else r"y(\..+)?|v|value"
-    if plainly := [i for i in numeric if re.fullmatch(called, sample.names[i])]:
-        return plainly
-    numeric = [i for i in numeric if folded(sample.names[i]) not in (*COUNTER_NAMES, *CALENDAR)]
-    return [i for i in numeric if _varies(sample.columns[i])] or numeric[:1]
-
-
-def _varies(cells: list[str]) -> bool:
-    if len(set(cells) - {""}) <= 2:
-        return False
-    numbers = [number for cell in cells[:1000] if (number := to_float(cell)) is not None]
-    steps = Counter(b - a for a, b in pairwise(numbers))
-    return not (len(numbers) > 10 and steps[1.0] > 0.95 * len(numbers))
+def why_no_measurements(sample: Sample, others: dict[int, str]) -> str:
+    """Say what the columns hold instead, and what to do about it."""
+    hints = [
+        f"{listed([sample.names[i] for i, own in others.items() if own == role])}: {role}"
+        for role in dict.fromkeys(others.values())
+    ]
+    for name, cells in zip(sample.names, sample.first_cells, strict=True):
+        if cells and all(map(has_unit, cells)) and not is_date(cells[0]):
+            hints.append(f"{name} has units in its values, as in {cells[0]!r}; export plain numbers")
+        elif (
+            len(set(cells)) > 3
+            and all(re.fullmatch(r"(?:[\w+/]{4}){0,3}[\w+/]{2}[\w+/=]{2}", cell) for cell in cells)
+            and kind_of(cells[0]) == "text"
+        ):
+            hints.append(f"{name} may be a base64 decimal; give Kafka Connect decimal.format=NUMERIC")
+    found = f" ({'; '.join(hints[:6])})" if hints else ""
+    return f"{sample.name} has no column of measurements{found}; name one with --values"

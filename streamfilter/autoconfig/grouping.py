@@ -1,31 +1,35 @@
-"""Decides how a sample is laid out: what a stream is, and which series are the sensors of one group."""
+"""Decides what quantities a sample holds: what a stream is, and which series are the sensors of one group."""
 
 import re
 import unicodedata
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-from streamfilter.autoconfig import fields
-from streamfilter.autoconfig.sample import Sample
+from streamfilter.autoconfig import fields, vocabulary
+from streamfilter.autoconfig.labels import find_labels
+from streamfilter.autoconfig.sample import Rows, Sample
 from streamfilter.autoconfig.series import Series, groups, lateness, on_a_grid, usual_gap
 from streamfilter.config.input import as_list
 from streamfilter.errors import UsageError
-from streamfilter.files.csv.cells import label
+from streamfilter.files.csv import dates
 from streamfilter.files.csv.rows import is_undecoded
-from streamfilter.files.stderr import counted
+from streamfilter.files.stderr import listed
 from streamfilter.models.kind import LATE_STEPS
+from streamfilter.wire.input.paths import last_name
+
+MOST_QUANTITIES = 32
 
 _MOST_COMPARED = 512
 _MOST_OUT_OF_ORDER = 0.2
-
-_Rows = NDArray[np.intp]
+_FEWEST_TO_TELL = 30
+"""Readings of a series, below which its movement says less than the names of its labels do."""
 
 
 @dataclass
 class FeedLayout:
-    """Parts of a reading, by their columns' names."""
+    """One quantity: the parts of its readings, by their columns' names."""
 
     time: list[str] = field(default_factory=list)
     stream: list[str] = field(default_factory=list)
@@ -38,15 +42,14 @@ class FeedLayout:
     interval: float | None = None
     latest: float = 0.0
     """The most seconds by which a reading came late."""
-    reasons: list[str] = field(default_factory=list)
+    settings: dict[str, Any] = field(default_factory=dict)
+    """Other settings of its mapping, such as `where` and `missing`."""
+    scales: dict[str, float] = field(default_factory=dict)
+    """Where each stream is a lone series, its usual change from one reading to the next."""
 
 
-def listed(names: list[str]) -> str:
-    return ", ".join(names[:12]) + (f" and {len(names) - 12:,} more" if len(names) > 12 else "")
-
-
-def _without_slips(sensors: dict[str, _Rows]) -> list[str]:
-    """A rare spelling of another sensor's name, such as "North." for "north", is not a sensor."""
+def _without_slips(sensors: dict[str, Rows]) -> list[str]:
+    """List the sensors. A rare spelling of another's name, such as "North." for "north", is not one."""
     letters = {name: re.sub(r"\W", "", unicodedata.normalize("NFKC", name).casefold()) for name in sensors}
     most = {
         letters[name]: len(sensors[name]) for name in sorted(sensors, key=lambda name: len(sensors[name]))
@@ -55,96 +58,153 @@ def _without_slips(sensors: dict[str, _Rows]) -> list[str]:
 
 
 class LayoutFinder:
-    """What `[input]` states is kept. `group` forces series together or apart; None goes by the data."""
+    """Lays out one kind of row. What the options state is kept; `group` forces series together or apart."""
 
-    def __init__(self, sample: Sample, group: bool | None) -> None:
-        self._sample = sample
-        self._group = group
-        self._reasons: list[str] = []
+    def __init__(self, sample: Sample, group: bool | None, sensor: list[str]) -> None:
+        self._sample, self._group = sample, group
+        self.reasons: list[str] = []
+        """What to tell the user."""
+        self.unused: dict[str, str] = {}
+        """The columns that were left out, with what they seem to be."""
+        paths = {part: as_list(getattr(sample.config.input, part)) for part in ("time", "stream", "values")}
         self._stated = {
-            part: [sample.find(p, part) for p in as_list(getattr(sample.config.input, part)) if p[0] != "="]
-            for part in ("time", "stream", "sensor", "values")
+            part: [sample.find(path, part) for path in own if path[0] != "=" or part == "values"]
+            for part, own in (paths | {"sensor": sensor}).items()
         }
-        self._free = [
-            i for i in range(len(sample.names)) if all(i not in own for own in self._stated.values())
-        ]
+        self._marks: dict[int, list[float | str]] = {}
+        taken = {i for own in self._stated.values() for i in own}
+        fixed = {i for i, name in enumerate(sample.names) if name in sample.where and sample.count([i]) == 1}
+        self._free = [i for i in range(len(sample.names)) if i not in taken | fixed]
         self._time = self._take(self._stated["time"] or fields.find_time(sample, self._free))
-        self._clock = sample.times(self._time) if self._time else np.arange(float(len(sample.columns[0])))
+        clock = sample.times(self._time) if self._time else sample.received
+        self._timed = clock is not None
+        self._clock = np.arange(float(len(sample))) if clock is None else clock
 
-    def layout(self) -> FeedLayout:
-        stream, sensor = self._stated["stream"], self._stated["sensor"]
-        found = self._take(fields.find_labels(self._sample, self._free, stream + sensor, self._clock))
-        values = self._stated["values"] or fields.find_measurements(self._sample, self._free)
+    def layouts(self) -> list[FeedLayout]:
+        """Return a layout for each quantity. Raises `UsageError` if there is none."""
+        sample, stream, sensor = self._sample, self._stated["stream"], self._stated["sensor"]
+        site, member = find_labels(sample, self._free, stream + sensor, self._clock)
+        if sample.config.input.stream:
+            member = [i for i in site + member if sample.count([*stream, i]) > sample.count(stream)]
+            site = stream
+        elif sensor:
+            site += member
+        member = sensor or member
+        self._take(site + member)
+        series = [
+            rows[np.argsort(self._clock[rows], kind="stable")] for rows in self._split(site + member).values()
+        ]
+        values, others = fields.find_measurements(sample, self._free, series)
+        values = self._take(self._stated["values"] or values)
+        self.unused = {
+            sample.names[i]: others.get(i, "")
+            for i in self._free
+            if sample.first_cells[i] and "@" not in sample.names[i]
+        }
         if not values:
-            raise UsageError(f"{self._sample.name} has no column of measurements; name one with --values")
-        if sensor:
-            return self._finish(
-                stream or ([] if self._sample.config.input.stream else found), sensor, values[:1]
+            raise UsageError(fields.why_no_measurements(sample, others))
+        self._marks = fields.missing_marks(sample, values)
+        self._note_the_zone()
+        return self._choose(site, member, values)
+
+    def _choose(self, site: list[int], member: list[int], values: list[int]) -> list[FeedLayout]:
+        """Choose between the long layout, a row for each sensor, and the wide, a column for each."""
+        sample = self._sample
+        if self._stated["sensor"]:
+            return [self._layout(site, member, [value], True) for value in values]
+        if sample.count(site + member) == sample.count(site):
+            site, member = site + member, []
+        is_native = not sample.table and sample.names[values[0]].startswith("y.")
+        long_first = bool(member) and vocabulary.names_a_sensor(sample.names[member[0]]) and not is_native
+        long = [value for value in values if long_first and self._rows_belong_together(site, member, value)]
+        wide = self._columns_together(
+            site + member, [value for value in values if value not in long], is_native
+        )
+        rest = [value for value in values if value not in long and all(value not in own for own in wide)]
+        if member and not long_first and not is_native:
+            long = [value for value in rest if self._rows_belong_together(site, member, value)]
+        alone = [value for value in rest if value not in long]
+        if long:
+            self._explain(
+                f"For {self._shown(long)}, each {self._shown(member)} is a sensor of a group",
+                True,
             )
-        if self._sample.config.input.stream:
-            return self._choose(stream, found, values)
-        if found and fields.short_name(self._sample.names[found[-1]]) != "stream":
-            return self._choose(found[:-1], found[-1:], values)
-        return self._choose(found, [], values)
-
-    def _choose(self, stream: list[int], maybe_sensor: list[int], values: list[int]) -> FeedLayout:
-        """Between the long layout, with a row for each sensor, and the wide, with a column for each."""
-        if len(self._split(stream + maybe_sensor)) == len(self._split(stream)):
-            stream, maybe_sensor = stream or maybe_sensor, []
-        may_be_long = bool(maybe_sensor) and len(self._stated["values"]) < 2 and not self._is_native(values)
-        long_first = may_be_long and fields.names_a_sensor(self._sample.names[maybe_sensor[0]])
-        if long_first and self._rows_belong_together(stream, maybe_sensor, values[0]):
-            return self._finish(stream, maybe_sensor, values[:1])
-        if len(values) > 1 and (together := self._columns_together(stream + maybe_sensor, values)):
-            return self._finish(stream + maybe_sensor, [], together)
-        if may_be_long and not long_first and self._rows_belong_together(stream, maybe_sensor, values[0]):
-            return self._finish(stream, maybe_sensor, values[:1])
-        return self._finish(stream + maybe_sensor, [], values, grouped=False)
-
-    def _is_native(self, values: list[int]) -> bool:
-        return not self._sample.table and self._sample.names[values[0]].startswith("y.")
-
-    def _rows_belong_together(self, stream: list[int], sensor: list[int], value: int) -> bool:
-        rows = max(self._split(stream).values(), key=len)
-        members = self._split(sensor, rows)
-        series = self._series(value, list(members.values()))
-        name = listed(self._names(sensor))
-        together = self._group if self._group is not None else self._most_agree(series, list(members))
-        if not together:
-            self._reasons.append(f"Each {name} is a stream of its own{self._because('do not move')}.")
-        elif self._time and self._out_of_order([rows], usual_gap([one.times for one in series])):
-            self._reasons.append(f"Each {name} is a stream of its own. To group them, sort the file by time.")
-            return False
-        else:
-            self._reasons.append(f"Each {name} is a sensor of one group{self._because('move')}.")
-        return together
-
-    def _columns_together(self, stream: list[int], values: list[int]) -> list[int]:
-        rows = max(self._split(stream).values(), key=len)
-        series = [self._series(value, [rows])[0] for value in values]
-        if self._group is not None:
-            chosen = values if self._group else []
-        elif self._stated["values"] or self._is_native(values):
-            chosen = values if self._most_agree(series, self._names(values)) else []
-        else:
-            largest = self._largest_group(series)
-            if 2 * len(largest) < len(values):  # Leaving most columns out takes firmer evidence.
-                largest = self._largest_group(series, strictly=True)
-            chosen = [values[i] for i in largest]
-        if len(chosen) < 2:
-            self._reasons.append(f"Each of the values has a level of its own{self._because('do not move')}.")
-            return []
-        self._reasons.append(
-            f"{listed(self._names(chosen))} are the sensors of one group{self._because('move')}."
+        for own in wide:
+            self._explain(f"{self._shown(own)} are the sensors of one group", True)
+        if alone and member:
+            self._explain(
+                f"For {self._shown(alone)}, each {self._shown(member)} is a stream of its own",
+                False,
+            )
+        elif len(alone) > 1:
+            self._explain(f"{self._shown(alone)} each have a level of their own", False)
+        pooled = (
+            [alone] if len(alone) > MOST_QUANTITIES or (is_native and alone) else [[value] for value in alone]
         )
-        return chosen
+        return [
+            *(self._layout(site, member, [value], True) for value in long),
+            *(self._layout(site + member, [], own, True) for own in wide),
+            *(self._layout(site + member, [], own, False) for own in pooled),
+        ]
 
-    def _because(self, verb: str) -> str:
+    def _explain(self, choice: str, together: bool) -> None:
         if self._group is not None:
-            return ", as asked"
-        return (
-            f", since they {verb} together ({'--separate' if verb == 'move' else '--group'} overrides this)"
+            self.reasons.append(f"{choice}, as asked.")
+        elif together:
+            self.reasons.append(f"{choice}, since they move together (--separate overrides this).")
+        else:
+            self.reasons.append(f"{choice}, since they do not move together (--group overrides this).")
+
+    def _rows_belong_together(self, site: list[int], member: list[int], value: int) -> bool:
+        if self._group is not None:
+            return self._group
+        named = vocabulary.names_a_device(self._sample.names[member[0]]) and any(
+            vocabulary.names_a_site(self._sample.names[i]) for i in site
         )
+        votes = []
+        for rows in sorted(self._split(site).values(), key=len, reverse=True)[:3]:
+            members = self._split(member, rows)
+            series = self._series(value, list(members.values()))
+            if len(series) > 1:
+                votes.append(self._most_agree(series, list(members)) or (named and _stay_close(series)))
+        return 2 * sum(votes) >= len(votes) > 0
+
+    def _columns_together(self, stream: list[int], values: list[int], is_native: bool) -> list[list[int]]:
+        """Find each set of columns that measures one thing."""
+        if len(values) < 2 or self._group is not None:
+            return [values] if self._group and len(values) > 1 else []
+        rows = max(self._split(stream).values(), key=len)
+        series = {value: self._series(value, [rows])[0] for value in values}
+        if (self._stated["values"] or is_native) and self._most_agree(
+            list(series.values()), self._names(values)
+        ):
+            return [values]
+        by_word: dict[str, list[int]] = {}
+        for value in [] if is_native else values:
+            by_word.setdefault(vocabulary.measure_of(self._sample.names[value]), []).append(value)
+        found = []
+        for left in by_word.values():
+            while len(left) > 1:
+                largest = self._largest_group([series[value] for value in left])
+                if 2 * len(largest) < len(left):  # Among many columns, chance links some.
+                    largest = self._largest_group([series[value] for value in left], strictly=True)
+                if len(largest) < 2:
+                    break
+                found.append(self._with_namesakes([left[i] for i in largest], left))
+                left = [value for value in left if value not in found[-1]]
+        return found
+
+    def _with_namesakes(self, group: list[int], among: list[int]) -> list[int]:
+        """Add the few columns that are numbered as the group's are, and so more likely faulty."""
+        stems = {i: re.sub(r"\d+|(?<![^ _.-])[a-zA-Z]$", "", self._sample.names[i]) for i in among}
+        alike = [i for i in among if i not in group and stems[i] in {stems[own] for own in group}]
+        numbers = self._sample.numbers
+        low, high = np.nanquantile(np.concatenate([numbers(i) for i in group]), [0.1, 0.9])
+        alike = [i for i in alike if abs(np.nanmedian(numbers(i)) - (low + high) / 2) <= 3 * (high - low)]
+        if not alike or len(group) < 2 * len(alike):
+            return group
+        self.reasons.append(f"These do not follow the rest, and may be faulty: {self._shown(alike)}.")
+        return sorted(group + alike)
 
     def _largest_group(self, series: list[Series], strictly: bool = False) -> list[int]:
         step = usual_gap([one.times for one in series])
@@ -152,70 +212,112 @@ class LayoutFinder:
         return list(range(len(series))) if len(found) == _MOST_COMPARED else found
 
     def _most_agree(self, series: list[Series], names: list[str]) -> bool:
-        """A few that go their own way are more likely faulty than something else."""
+        """Tell whether two thirds move together. A few that go their own way are more likely faulty."""
         largest = self._largest_group(series)
         if len(largest) < max(2, 2 * min(len(series), _MOST_COMPARED) / 3):
             return False
         if others := [name for i, name in enumerate(names[:_MOST_COMPARED]) if i not in largest]:
-            self._reasons.append(f"These do not follow the rest, and may be faulty: {listed(others)}.")
+            self.reasons.append(f"These do not follow the rest, and may be faulty: {listed(others)}.")
         return True
 
-    def _out_of_order(self, streams: list[_Rows], interval: float | None) -> bool:
-        late = np.concatenate([lateness(self._clock[rows]) for rows in streams])
-        return bool(interval and np.mean(late > LATE_STEPS * interval) > _MOST_OUT_OF_ORDER)
-
-    def _finish(
-        self, stream: list[int], sensor: list[int], values: list[int], grouped: bool = True
-    ) -> FeedLayout:
-        streams, members = list(self._split(stream).values()), list(self._split(stream + sensor).values())
+    def _layout(self, stream: list[int], sensor: list[int], values: list[int], grouped: bool) -> FeedLayout:
+        sample = self._sample
+        present = np.flatnonzero(np.any([list(map(bool, sample.columns[value])) for value in values], axis=0))
+        streams, members = self._split(stream, present), list(self._split(stream + sensor, present).values())
         layout = FeedLayout(
             self._names(self._time), self._names(stream), self._names(sensor), self._names(values), grouped
         )
-        layout.sensor_names = (
-            [_without_slips(self._split(sensor, rows)) for rows in streams] if sensor else []
-        )
-        if self._time:
+        if sensor:
+            layout.sensor_names = [_without_slips(self._split(sensor, rows)) for rows in streams.values()]
+        elif len(values) == 1:
+            changes = (abs(np.diff(one.values)) for one in self._series(values[0], members))
+            layout.scales = {
+                name: float(np.quantile(own, 0.75)) if len(own) > 10 else np.nan
+                for name, own in zip(streams, changes, strict=True)
+            }
+        if self._timed:
             layout.interval = usual_gap([self._clock[rows] for rows in members])
-            if self._out_of_order(streams, layout.interval):
-                raise UsageError(f"{self._sample.name} is not in order of time; sort it, oldest first")
-            layout.latest = max(float(lateness(self._clock[rows]).max(initial=0)) for rows in streams)
-        shape = (
-            f"Long layout, one sensor a row, with {counted(len(members), 'sensor')}"
-            if sensor
-            else (f"{'Wide layout, with ' if len(values) > 1 else ''}{counted(len(values), 'value')} a row")
+            late = np.concatenate([lateness(self._clock[rows]) for rows in streams.values()])
+            if not layout.interval or np.mean(late > LATE_STEPS * layout.interval) <= _MOST_OUT_OF_ORDER:
+                layout.latest = float(late.max(initial=0))
+            elif sample.received is None:
+                self.reasons.append(
+                    f"The rows are not in order of {listed(layout.time)}, so replay them with --sort."
+                )
+        where = dict(sample.where)
+        if not sample.table and (sample.among_others or len(present) < len(sample)):
+            parent = layout.values[0].rpartition(".")[0]
+            shared = len(values) > 1 and all(path.startswith(f"{parent}.") for path in layout.values)
+            where |= {layout.values[0]: "*"} if len(values) == 1 else {parent: "*"} if shared else {}
+        marks = list(
+            dict.fromkeys(
+                [*sample.config.input.missing, *(mark for value in values for mark in self._marks[value])]
+            )
         )
-        layout.reasons = [f"{shape} in {counted(len(streams), 'stream')}.", *self._reasons]
-        taken = {*self._time, *stream, *sensor, *values}
-        if unused := [name for i, name in enumerate(self._sample.names) if name and i not in taken]:
-            layout.reasons.append(f"Not used: {listed(unused)} (--values chooses the measurements).")
+        found = {"where": where, "missing": marks, "time_format": sample.time_format(self._time)}
+        layout.settings = {key: value for key, value in found.items() if value}
         return layout
+
+    def _note_the_zone(self) -> None:
+        sample = self._sample
+        texts = [sample.first_cells[i][0] for i in self._time if sample.first_cells[i]]
+        is_local = len(self._time) > 1 or any(map(dates.has_time_of_day, texts)) or dates.compact_form(texts)
+        if not is_local or sample.config.input.time_zone != "UTC" or any(map(dates.states_zone, texts)):
+            return
+        if sample.table and (zone := dates.zone_in_name(" ".join(self._names(self._time)))):
+            self.reasons.append(f"The times are at UTC{zone}, as the header says.")
+        else:
+            self.reasons.append(
+                "The times state no zone, so they are taken as UTC (--set time_zone=ZONE overrides this)."
+            )
 
     def _take(self, columns: list[int]) -> list[int]:
         self._free = [i for i in self._free if i not in columns]
         return columns
 
+    def _shown(self, columns: list[int]) -> str:
+        names = self._names(columns)
+        return listed(names if self._sample.table else sensor_names(names))
+
     def _names(self, columns: list[int]) -> list[str]:
         return [self._sample.names[i] for i in columns]
 
-    def _split(self, columns: list[int], rows: _Rows | None = None) -> dict[str, _Rows]:
-        """The rows of each combination of labels, which are joined as the decoder joins them."""
-        found: dict[str, list[int]] = {}
-        cells = [self._sample.columns[i] for i in columns]
-        tidied = label if self._sample.table else str
-        for row in range(len(self._clock)) if rows is None else rows.tolist():
-            if all(labels := [tidied(column[row]) for column in cells]):
-                found.setdefault("/".join(labels), []).append(row)
+    def _split(self, columns: list[int], rows: Rows | None = None) -> dict[str, Rows]:
+        found, names = self._sample.split(columns, rows), listed(self._names(columns))
         if not found:
-            raise UsageError(f"{self._sample.name}: {listed(self._names(columns))} is empty in every row")
+            raise UsageError(f"{self._sample.name}: {names or 'the value'} is empty in every row")
         if is_undecoded("".join(found)):
-            names = listed(self._names(columns))
             raise UsageError(f"{self._sample.name}: {names} is not UTF-8 text; set input.encoding")
-        return {name: np.array(own) for name, own in found.items()}
+        return found
 
-    def _series(self, value: int, members: list[_Rows]) -> list[Series]:
+    def _series(self, value: int, members: list[Rows]) -> list[Series]:
         numbers, series = self._sample.numbers(value), []
         for rows in members:
-            times = self._clock[rows] if self._time else np.arange(float(len(rows)))
+            rows = rows[np.argsort(self._clock[rows], kind="stable")]
+            times = self._clock[rows] if self._timed else np.arange(float(len(rows)))
             present = np.isfinite(numbers[rows]) & np.isfinite(times)
             series.append(Series(times[present], numbers[rows][present]))
         return series
+
+
+def _stay_close(series: list[Series]) -> bool:
+    """Tell whether one level is plausible: the sample is short, or the differences do not wander."""
+    series = [one for one in series if len(one.values) > 1]
+    if len(series) < 2 or np.median([len(one.values) for one in series]) < _FEWEST_TO_TELL:
+        return len(series) > 1
+    times = max(series, key=lambda one: len(one.times)).times
+    grid = np.array([np.interp(times, *one) for one in series[:_MOST_COMPARED]])
+    centred = grid - np.median(grid, axis=1, keepdims=True)
+    apart = centred - np.median(centred, axis=0) if len(grid) > 2 else centred - centred[::-1]
+    return bool(np.median(apart.std(axis=1)) <= 2 * np.median(np.diff(apart).std(axis=1)))
+
+
+def sensor_names(paths: list[str]) -> list[str]:
+    """Return the shortest names that tell fields apart: north for fields.north, and A for A.Temperature."""
+    for names in (
+        [last_name(path) for path in paths],
+        [re.split(r"\.(?=[^\W\d])", path)[0] for path in paths],
+    ):
+        if len(set(names)) == len(paths):
+            return names
+    return paths

@@ -1,14 +1,19 @@
 """A proposed config as commented TOML."""
 
 import textwrap
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import tomlkit
 
-MODEL_NAME = "feed"
+_Table = Mapping[str, Any]
 
 _COMMENTS = {
+    "group_id": "the streams' states are stored under this name",
+    "events_topic": "each alarm, as it is raised and cleared",
+    "repartition": "a stream's readings come on any partition, so they are gathered first",
+    "layout": "one flat record for each value",
+    "robust": "keep faulty values out of the estimates, and raise alarms",
     "interval": "seconds a step",
     "late_tolerance": "seconds; the sample has readings this late",
     "transform": "variances and posteriors are on this scale",
@@ -22,16 +27,22 @@ _COMMENTS = {
 }
 
 
-def render(reasons: list[str], settings: Mapping[str, Any], model: Mapping[str, Any]) -> str:
-    """The model comes last, so that a line appended to the text is a setting of the model."""
+def render(
+    reasons: list[str], tables: Mapping[str, _Table], mappings: Sequence[_Table], models: Mapping[str, _Table]
+) -> str:
+    """Write the config. A model comes last, so that a line appended to the text is one of its settings."""
     lines = [f"# {line}" for reason in reasons for line in textwrap.wrap(_printable(reason), 108)]
-    if settings:
-        lines += ["", "[input]", *(_setting(key, value) for key, value in settings.items())]
-    lines += ["", "[defaults]", "robust = true  # keep faulty values out of the estimates, and raise alarms"]
-    lines += ["", f"[models.{MODEL_NAME}]"]
-    for key, value in model.items():
-        lines.append(_setting(key, value) + (f"  # {_COMMENTS[key]}" if key in _COMMENTS else ""))
-    return "\n".join(lines) + "\n"
+    sections = [(f"[{name}]", table) for name, table in tables.items()]
+    sections += [("[[input]]" if len(mappings) > 1 else "[input]", mapping) for mapping in mappings]
+    sections.append(("[defaults]", {"robust": True}))
+    sections += [(f"[models.{tomlkit.key(name).as_string()}]", model) for name, model in models.items()]
+    for heading, table in sections:
+        lines += ["", heading]
+        lines += [
+            _setting(key, value) + (f"  # {_COMMENTS[key]}" if key in _COMMENTS else "")
+            for key, value in table.items()
+        ]
+    return "\n".join(lines).lstrip() + "\n"
 
 
 def _printable(text: str) -> str:

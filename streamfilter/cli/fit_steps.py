@@ -10,7 +10,8 @@ from msgspec.structs import replace
 from streamfilter.cli import offline
 from streamfilter.cli.jsonl import write_posteriors
 from streamfilter.config import Config, load_config
-from streamfilter.config.loading import read_config_text
+from streamfilter.config.loading import read_config_text, read_document
+from streamfilter.config.secrets import secrets_warning
 from streamfilter.errors import ConfigError, UsageError
 from streamfilter.files.stderr import counted, note
 from streamfilter.learning import Dataset, Estimate, maximum_likelihood
@@ -50,6 +51,8 @@ def fit_file(config_path: Path, path: Path, only: str | None, bayes: Sampling | 
             if bayes.posteriors:
                 cov = config.output.covariance == "full"
                 mixtures.append((dataset, mcmc.integrated(dataset, draws, cov, progress)))
+    if warning := secrets_warning(read_document(config_path)):
+        note(warning)
     with offline.writing_to() as out:
         out.write(_rewritten(read_config_text(config_path), fitted).encode())
     if bayes and mixtures:

@@ -3,11 +3,11 @@
 import sys
 import tomllib
 from enum import StrEnum
+from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
-from streamfilter.cli.options import ReadingsPath
 from streamfilter.errors import UsageError
 
 
@@ -21,7 +21,21 @@ def _fields(meaning: str) -> Any:
 
 
 def init(
-    file: ReadingsPath,
+    file: Annotated[
+        Path | None,
+        typer.Argument(
+            metavar="[FILE]", help="A sample of the feed; - is standard input.", show_default=False
+        ),
+    ] = None,
+    topic: Annotated[
+        str | None, typer.Option(metavar="NAME", help="Sample this Kafka topic instead.")
+    ] = None,
+    bootstrap_servers: Annotated[
+        str | None, typer.Option(metavar="HOSTS", help="With --topic: the brokers, as host:port.")
+    ] = None,
+    config: Annotated[
+        Path | None, typer.Option("--config", "-c", help="With --topic: a config with the logins to use.")
+    ] = None,
     stream: Annotated[list[str] | None, _fields("The column or path that names the stream.")] = None,
     sensor: Annotated[list[str] | None, _fields("The one that names the sensor, if a row has one.")] = None,
     time: Annotated[list[str] | None, _fields("The one that holds the time.")] = None,
@@ -38,15 +52,24 @@ def init(
         typer.Option("--set", metavar="NAME=VALUE", help="Another input setting, such as decimal=,"),
     ] = None,
 ) -> None:
-    """Print a working, fitted config for a sample of a feed. Options override what it would detect."""
-    from streamfilter.autoconfig import Overrides, propose
+    """Print a working, fitted config for a file or a live topic. Options override what it would detect."""
+    if (file is None) == (topic is None):
+        raise UsageError("init takes a FILE, or --topic NAME with --bootstrap-servers HOSTS")
+    if file and (bootstrap_servers or config):
+        raise UsageError(f"{'--config' if config else '--bootstrap-servers'} goes with --topic")
+    from streamfilter.autoconfig import Overrides, propose_for_file, propose_for_topic
 
     stated = dict(map(_setting, settings or []))
     for part, given in {"stream": stream, "sensor": sensor, "time": time, "values": values}.items():
         if given:
             stated[part] = given
+    overrides = Overrides(stated, interval, group, transform and transform.value)
     try:
-        text = propose(file, Overrides(stated, interval, group, transform and transform.value))
+        text = (
+            propose_for_file(file, overrides)
+            if file
+            else propose_for_topic(str(topic), bootstrap_servers, config, overrides)
+        )
     except UsageError as error:
         if "set input." not in str(error):
             raise
@@ -57,7 +80,7 @@ def init(
 def _setting(text: str) -> tuple[str, Any]:
     name, equals, value = text.partition("=")
     if not equals:
-        raise UsageError(f"--set takes NAME=VALUE, not {text!r}")
+        raise UsageError("--set takes NAME=VALUE, such as decimal=,")
     name = name.strip().removeprefix("input.")
     try:
         parsed = tomllib.loads(f"value = {value}")["value"]

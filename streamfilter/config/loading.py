@@ -71,13 +71,16 @@ class Config:
 
 def load_config(path: Path) -> Config:
     """Read a config file, with the environment's overrides."""
+    return parse_config(read_document(path), os.environ, folder=path.parent)
+
+
+def read_document(path: Path) -> dict[str, Any]:
     try:
-        document = tomllib.loads(read_config_text(path))
+        return tomllib.loads(read_config_text(path))
     except tomllib.TOMLDecodeError as error:
         raise ConfigError(f"{path} is not valid TOML: {error}") from None
     except RecursionError:
         raise ConfigError(f"{path}: {_TOO_DEEP}") from None
-    return parse_config(document, os.environ, folder=path.parent)
 
 
 def read_config_text(path: Path) -> str:

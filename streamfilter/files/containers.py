@@ -84,7 +84,11 @@ def json_as_lines(chunks: Iterator[bytes], name: str, longest: int) -> Iterator[
     anything that is not JSON, are passed on.
     """
     head = next(chunks, b"")
-    while re.fullmatch(rb"[\s\[{]*|\s*\[[^\r\n]*", head) and len(head) < READ_BYTES and (more := next(chunks, b"")):
+    while (
+        re.fullmatch(rb"[\s\[{]*|\s*\[[^\r\n]*", head)
+        and len(head) < READ_BYTES
+        and (more := next(chunks, b""))
+    ):
         head += more
     if not _is_spread(head, longest):
         yield from chain([head], chunks)

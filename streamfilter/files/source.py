@@ -19,6 +19,7 @@ from streamfilter.files.containers import (
     json_as_lines,
     parquet_as_csv,
 )
+from streamfilter.files.stderr import note
 
 _BLOCK_LINES = 4096
 
@@ -63,6 +64,7 @@ class LineSource:
         self._start = self._file.tell() if self.is_file else 0
         self._live = self._blocks_of(self._arrivals())
         self._held: list[Block] = []
+        self._noted: set[str] = set()
 
     def __enter__(self) -> Self:
         return self
@@ -80,6 +82,12 @@ class LineSource:
             if not consume:
                 self._held.append(block)
             yield block
+
+    def note_once(self, text: str) -> None:
+        """Say something about the file, however often it is read."""
+        if text not in self._noted:
+            self._noted.add(text)
+            note(text)
 
     def keep_start(self, lines: int) -> None:
         """End a pipe after about this many lines, which can then be read any number of times."""

@@ -32,7 +32,8 @@ def listed(names: Sequence[str]) -> str:
 class Report:
     """Names each bad row by its line, and sums up at the end."""
 
-    def __init__(self, path: Path) -> None:
+    def __init__(self, path: Path | str, unit: str = "line") -> None:
+        self._unit = unit
         self._name = "standard input" if str(path) == "-" else str(path)
         self._reasons: Counter[str] = Counter()
         self._first: DeadLetter | None = None
@@ -52,7 +53,7 @@ class Report:
             self._reasons[letter.reason] += 1
             count = self._reasons[letter.reason]
             if count <= _MOST_ON_A_TERMINAL or not sys.stderr.isatty():
-                note(f"{self._name}, line {letter.position}: {letter.reason}: {letter.detail}")
+                note(f"{self._name}, {self._unit} {letter.position}: {letter.reason}: {letter.detail}")
             elif count == _MOST_ON_A_TERMINAL + 1:
                 note(f"more rows have {letter.reason}; send standard error to a file to see them all")
 

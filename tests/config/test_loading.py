@@ -50,3 +50,29 @@ def test_deep_nesting_is_refused_in_a_line(tmp_path, depth):
     (tmp_path / "c.toml").write_text("[models.a]\nm0 = " + "[" * depth + "]" * depth)
     with pytest.raises(ConfigError, match="nested more than 32 deep"):
         load_config(tmp_path / "c.toml")
+
+
+@pytest.mark.parametrize(
+    "secret",
+    [
+        '[input]\nschema_registry = "https://me:a/HIDDEN@127.0.0.1"',
+        '[kafka.security]\nprotocol = "SASL_SSL"\nmechanism = "PLAIN"\npassword = "HIDDEN"',
+    ],
+)
+def test_fit_warns_that_it_prints_a_secret_back(tmp_path, secret):
+    config, readings = tmp_path / "c.toml", tmp_path / "r.csv"
+    config.write_text(
+        f'{secret}\n[models.a]\nkind = "structural"\nV = 1\nlevel_variance = 1\nestimate = ["V"]\n'
+    )
+    readings.write_text("y\n" + "".join(f"{k * 37 % 101}\n" for k in range(60)))
+    outcome = call("fit", "-c", config, readings)
+    assert "holds a secret" in outcome.err
+    assert "HIDDEN" in outcome.out and "HIDDEN" not in outcome.err
+
+
+def test_validate_escapes_names(tmp_path):
+    model = (
+        'kind = "exchangeable"\nsensor_variance = 1\nlevel_variance = 1\nsensors = ["a\\nb", "\\u001b[31m"]'
+    )
+    (tmp_path / "c.toml").write_text(f"[models.m]\n{model}")
+    assert r"2: a\nb, \x1b[31m" in call("validate", "-c", tmp_path / "c.toml").out

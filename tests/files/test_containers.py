@@ -62,7 +62,10 @@ def test_an_indented_senml_pack_keeps_its_base_fields(load):
 
 @pytest.mark.parametrize(
     ("content", "words"),
-    [(gzip.compress(LINES)[:5000], "cut short"), ('[\n{"y": 1},\n{"y": ', "line 3: the item here is not valid")],
+    [
+        (gzip.compress(LINES)[:5000], "cut short"),
+        ('[\n{"y": 1},\n{"y": ', "line 3: the item here is not valid"),
+    ],
     ids=["gzip", "json"],
 )
 def test_a_damaged_file_is_refused(load, content, words):

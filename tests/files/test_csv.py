@@ -296,7 +296,9 @@ JOINED = {
     "zone in the cell": "when,y\n2024-03-14 10:00:00 CET,1\nFri Mar 15 02:00:00 CEST 2024,2\n",
     "epoch by another name": "y,sent_at\n1,1710406800000\n2,1710460800000\n",
     "units in the cells": "time,y\n2024-03-14 09:00,1.0 °C\n2024-03-15 00:00,2 °C\n",
-    "rows of types": "time,y\nTS,RN\n,Avg\n2024-03-14 09:00,1\n2024-03-15 00:00,2\n".replace(",Avg", "20d,Avg"),
+    "rows of types": "time,y\nTS,RN\n,Avg\n2024-03-14 09:00,1\n2024-03-15 00:00,2\n".replace(
+        ",Avg", "20d,Avg"
+    ),
     "another header": "time,y,z\n2024-03-14 09:00,1,7\nz,time,y\n7,2024-03-15 00:00,2\n",
 }
 

@@ -55,8 +55,11 @@ def init(tmp_path):
         assert replayed.posteriors
         assert ("bad row" in replayed.err) == bad_rows
         tables = tomllib.loads(config.read_text(encoding="utf-8"))
-        assert tables["models"]["feed"]["robust"] is True
-        return tables["input"], tables["models"]["feed"]
+        assert tables["defaults"]["robust"] is list(tables["models"].values())[-1]["robust"] is True
+        init.streams = {posterior["stream"]: posterior["model"] for posterior in replayed.posteriors}
+        return tables["input"], tables["models"]["feed"] if list(tables["models"]) == ["feed"] else tables[
+            "models"
+        ]
 
     return init
 
@@ -71,10 +74,12 @@ def test_a_wide_group_among_other_columns(init):
     humidity = noisy(3 * walks(1, seed=5))[:, 0]
     rows = [[i, t, *GROUP[i], humidity[i], i % 2, "ok"] for i, t in enumerate(TIMES)]
     settings, model = init(table('seq,time,a,b,"c ""°""",rh,flag,note', rows))
-    assert settings == {"time": "time", "values": ["a", "b", 'c "°"']}
-    assert_is_the_group(model)
+    assert [mapping["values"] for mapping in settings] == [["a", "b", 'c "°"'], "rh"]
+    group, rh = model.values()
+    assert_is_the_group(group)
+    assert (rh["kind"], init.streams["rh"]) == ("structural", "rh")
     assert "move together" in init.outcome.err
-    assert "Not used: seq, rh, flag, note" in init.outcome.out
+    assert "Not used: seq (counter), flag (flag), note" in init.outcome.out
 
 
 @pytest.mark.parametrize(("column", "names"), [("station", [3, 12, 7]), ("wo", "abc"), ("k", [1, 2, 3])])
@@ -93,7 +98,7 @@ def test_unrelated_series_stay_apart_unless_asked(init):
     assert model["V"] == pytest.approx(0.25, rel=0.15)
     assert init(content, "--group")[0]["sensor"] == "station"
     _, model = init(wide(UNRELATED * [1, 10, 100]))
-    assert model["V"] == pytest.approx([0.25, 25, 2500], rel=0.3)
+    assert [model[name]["V"] for name in "abc"] == pytest.approx([0.25, 25, 2500], rel=0.3)
 
 
 def test_a_short_sample_shows_a_group(init):
@@ -103,7 +108,8 @@ def test_a_short_sample_shows_a_group(init):
 
 def test_options_override(init):
     settings, model = init(wide(GROUP), "--separate", "--values", "C", "--values", "a", "--interval", "30")
-    assert (settings["values"], model["kind"], model["interval"]) == (["c", "a"], "dlm", 30)
+    assert [mapping["values"] for mapping in settings] == list(model) == ["c", "a"]
+    assert (model["c"]["kind"], model["c"]["interval"]) == ("structural", 30)
     settings, model = init(
         table("time,station,c", long_rows(GROUP)), "--stream", "station", "--interval", "0"
     )
@@ -173,10 +179,14 @@ def test_native_readings(init, form, sensors):
     assert_is_the_group(model)
 
 
-def test_a_file_sorted_by_sensor_cannot_be_grouped(init):
-    settings, _ = init(table("time,station,c", sorted(long_rows(GROUP), key=lambda row: row[1])))
-    assert settings["stream"] == "station"
-    assert "sort the file by time" in init.outcome.err
+@pytest.mark.parametrize("order", [lambda row: row[1], lambda row: -row[0], lambda row: row[2]])
+def test_a_file_out_of_order_gives_the_same_config(tmp_path, order):
+    outcomes = []
+    for rows in (long_rows(GROUP), sorted(long_rows(GROUP), key=order)):
+        (tmp_path / "feed.csv").write_text(table("time,station,c", rows))
+        outcomes.append(call("init", tmp_path / "feed.csv"))
+    assert tomllib.loads(outcomes[0].out) == tomllib.loads(outcomes[1].out) != {}
+    assert ["replay them with --sort" in outcome.err for outcome in outcomes] == [False, True]
 
 
 def test_a_misspelt_sensor_is_a_bad_row(init):
@@ -195,7 +205,7 @@ def test_a_repeated_hour_is_allowed_for(init):
     [
         (wide(GROUP[:2, :1], "time,a"), [], "too little data"),
         (wide(np.ones((50, 1)), "time,a"), [], "constant"),
-        (table("time,a", zip(TIMES[::-1], GROUP[:, 0], strict=True)), [], "oldest first"),
+        (table("time,a", zip(TIMES, range(STEPS), strict=True)), [], "a: counter"),
         ("time,note\n1,a\n2,b\n", [], "no column of measurements"),
         ("date,a\n01/02/2024,1\n01/03/2024,2\n", [], "--set"),
         (wide(GROUP), ["--values", "d"], "no column 'd'"),

@@ -15,7 +15,6 @@ from streamfilter.files.csv import dates
 from streamfilter.files.csv.numbers import NumberColumn, decimal_mark, is_ambiguous, without_unit
 from streamfilter.files.csv.rows import is_undecoded, tidy
 from streamfilter.files.csv.sniffer import Table, folded, kind_of
-from streamfilter.files.stderr import note
 from streamfilter.wire.input.scalars import Clock, Numbers, shown
 
 Problems = dict[int, ReadingError]
@@ -201,7 +200,7 @@ def _with_evident_unit(table: Table, column: int, settings: InputSettings) -> In
     on_seconds = all(abs(math.remainder(day * 86_400, 1)) < 0.05 for day in days)
     if "date" in folded(name) or (on_seconds and any(round(day, 4) != day for day in days)):
         return replace(settings, time_unit="spreadsheet")
-    note(
+    table.source.note_once(
         f"{table.source.name}: the times in {name}, such as {cells[0]}, are taken as seconds; "
         'if they are serial dates, set input.time_unit = "spreadsheet"'
     )

@@ -41,7 +41,11 @@ def is_number(cell: str) -> bool:
 
 def common_unit(cells: Sequence[str]) -> str:
     """Return the unit that follows nearly every number, as in `18.0 °C`, or nothing."""
-    found = [one for cell in cells if (one := _WITH_UNIT.fullmatch(cell)) and is_number(one[1]) and not is_number(cell)]
+    found = [
+        one
+        for cell in cells
+        if (one := _WITH_UNIT.fullmatch(cell)) and is_number(one[1]) and not is_number(cell)
+    ]
     units = {str(one[2]).strip() for one in found}
     if len(units) != 1 or len(found) < 0.9 * len(cells):
         return ""

@@ -12,7 +12,7 @@ from streamfilter.files.csv.dates import is_date
 from streamfilter.files.csv.numbers import common_unit, decimal_mark, is_number, without_unit
 from streamfilter.files.csv.rows import Rows, is_undecoded, split_rows, text_of, tidy
 from streamfilter.files.source import Block, LineSource
-from streamfilter.files.stderr import note
+from streamfilter.files.stderr import listed
 from streamfilter.wire.input.scalars import MISSING_WORDS, Numbers
 
 Kind = Literal["number", "date", "text", "empty"]
@@ -140,14 +140,14 @@ class Table:
         return [cell for cell in cells if cell.lower() not in self._missing]
 
     def _say_what_was_assumed(self, shape: _Shape) -> None:
-        name = self.source.name
+        name, note = self.source.name, self.source.note_once
         if any(text_of(line) != line.decode(errors="surrogateescape") for line in self._lines):
             note(f"{name} is not UTF-8, so it is read as cp1252; if that is wrong, set input.encoding")
         if shape.header is None:
             note(f"{name} has no header, so its columns are called by number, from 1")
         above = enumerate(self._lines[: shape.first_line - 1], start=1)
         if lines := [str(n) for n, line in above if n != shape.header_line and line.strip(b" \t,;|")]:
-            note(f"{name}: passing over line {', '.join(lines)} as a title or units")
+            note(f"{name}: passing over line {listed(lines)} as a title or units")
 
 
 def _is_data(cell: str) -> bool:

@@ -90,7 +90,11 @@ class ColumnMapper:
         parsed = projection.parse(values)
         usable = list(map(bool, parsed))
         index = np.flatnonzero(usable)
-        batch = _Batch(list(compress(records, usable)), projection.columns(list(filter(None, parsed))), self._mappers[0].topic)
+        batch = _Batch(
+            list(compress(records, usable)),
+            projection.columns(list(filter(None, parsed))),
+            self._mappers[0].topic,
+        )
         parts = [batch.apply(*own) for own in zip(self._mappers, self._where, strict=True)]
         odd = batch.odd | (batch.wanted & ~batch.read)
         readings, rows = _merged(parts, odd)
@@ -151,7 +155,9 @@ class _Batch:
             if path.startswith("="):
                 self._columns[path] = [path[1:]] * len(self._records)
             elif path.startswith("@"):
-                self._columns[path] = list(map(getter(path, self._topic), repeat({}), self._records, repeat(())))
+                self._columns[path] = list(
+                    map(getter(path, self._topic), repeat({}), self._records, repeat(()))
+                )
             else:
                 self._columns[path] = self._parsed(path)
         return self._columns[path]

@@ -59,7 +59,9 @@ def _extras_of(model: Model) -> list[str]:
 
 
 class Mapper:
-    def __init__(self, config: Config, settings: InputSettings, default_stream: str | None, topic: str | None) -> None:
+    def __init__(
+        self, config: Config, settings: InputSettings, default_stream: str | None, topic: str | None
+    ) -> None:
         self.topic = topic
         self.settings = settings
         self._models = list(config.models.values())

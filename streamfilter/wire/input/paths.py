@@ -19,6 +19,7 @@ Item = tuple[Any, ...]
 """The index or key that each `[*]` of a path stands for, from the left."""
 Getter = Callable[[Document, Record, Item], Any]
 
+_CONTAINERS = ("fields", "payload", "data", "after", "body", "object", "values", "readings", "metrics")
 _QUOTED = r'"(?:[^"\\\x00-\x1f]|\\["\\/bfnrt]|\\u[0-9a-fA-F]{4})*"'
 _BRACKET = re.compile(
     rf'\[(?:(?P<each>\*)|(?P<index>-?\d+)|(?P<key>{_QUOTED})|(?P<by>[^][="]+)=(?P<is>{_QUOTED}|[^][]*))\]'
@@ -64,8 +65,10 @@ def last_name(path: str) -> str:
             return step.name
     names = [step if isinstance(step, str) else step.name for step in steps]
     pieces = re.split(r"\.(?=[^\W\d])", ".".join(filter(None, names)))
-    # In `Temperature.Value` the last step says nothing.
-    return pieces[-2] if len(pieces) > 1 and pieces[-1].lower() == "value" else pieces[-1] or path
+    # In `Temperature.Value` the last step says nothing, and in `fields.value` the first says no more.
+    if pieces[-1].lower() == "value" and pieces[1:] and pieces[-2].lower() not in _CONTAINERS:
+        return pieces[-2]
+    return pieces[-1] or path
 
 
 def getter(path: str, topic: str | None = None) -> Getter:

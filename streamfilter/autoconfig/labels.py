@@ -1,0 +1,154 @@
+"""Which columns of a sample tell its sites and its sensors apart."""
+
+import re
+from typing import NamedTuple
+
+import numpy as np
+
+from streamfilter.autoconfig import vocabulary
+from streamfilter.autoconfig.sample import Sample
+from streamfilter.files.csv.time_columns import CALENDAR
+from streamfilter.jit import Floats
+
+_FEWEST_ROWS_IN_A_SERIES = 3
+_MOST_TRIED = 40
+
+
+class Labels(NamedTuple):
+    site: list[int]
+    """Coarsest first."""
+    member: list[int]
+    """What tells a site's series apart. They may be the sensors of one group."""
+
+
+def find_labels(sample: Sample, free: list[int], known: list[int], times: Floats) -> Labels:
+    """Find the labels beyond the `known` ones."""
+    names = sample.names
+    candidates = [i for i in free if _could_label(sample, i)]
+    needed = _needed(sample, candidates, known, times)
+    spare = [i for i in candidates if i not in needed]
+    # A label that tells nothing apart in the sample may still do so in the rest of the feed.
+    sites = [i for i in spare if vocabulary.names_a_site(names[i]) or _is_site_tag(sample, i, needed)]
+    if not any(vocabulary.names_a_sensor(names[i]) for i in [*known, *needed]):
+        sensors = [i for i in spare if vocabulary.names_a_sensor(names[i]) and i not in sites]
+        sensors.sort(key=lambda i: not vocabulary.names_a_device(names[i]))
+        needed += [i for i in sensors[:1] if vocabulary.names_a_device(names[i]) or not needed]
+    if not known and not needed and not sites:
+        needed = [i for i in spare if vocabulary.names_a_series(names[i]) and not names[i].endswith("topic")][
+            :1
+        ]
+        needed = needed or [i for i in spare if names[i].endswith("@name") and sample.kinds[i] == "text"][:1]
+    chosen = sorted([*needed, *sites], key=lambda i: (_fineness(names[i]), sample.count([i])))
+    members = [i for i in chosen[-1:] if i in needed and _fineness(names[i])]
+    return Labels([i for i in chosen if i not in members], members)
+
+
+def _fineness(path: str) -> int:
+    if vocabulary.names_a_sensor(path):
+        return 3 if vocabulary.short_name(path) in ("sensor", "probe", "channel") else 2
+    return 0 if vocabulary.names_a_site(path) or vocabulary.short_name(path) in ("host", "hostname") else 1
+
+
+def _needed(sample: Sample, candidates: list[int], known: list[int], times: Floats) -> list[int]:
+    """Choose labels that between them tell all the sample's series apart."""
+    names = sample.names
+    named = [i for i in candidates if vocabulary.names_a_series(names[i]) and not _is_doubtful(sample, i)]
+    named.sort(
+        key=lambda i: (
+            not vocabulary.names_a_site(names[i]),
+            not vocabulary.names_a_device(names[i]),
+            sample.count([i]),
+        )
+    )
+    chosen: list[int] = []
+    for i in named:
+        if sample.count([*known, *chosen, i]) > sample.count([*known, *chosen]):
+            chosen.append(i)
+    unnamed = sorted(
+        set(candidates) - set(named),
+        key=lambda i: (names[i].endswith(("@name", "@key")), sample.kinds[i] != "text", i),
+    )
+    for i in unnamed[:_MOST_TRIED]:
+        if _separates(sample, [*known, *chosen], i, times):
+            chosen.append(i)
+    return chosen
+
+
+def _is_doubtful(sample: Sample, column: int) -> bool:
+    """Tell a name that may belong to whoever passed the message on, and so must earn its place."""
+    path = sample.names[column]
+    return (
+        vocabulary.describes(path)
+        or path.endswith("@key")
+        or (path.endswith("@name") and sample.kinds[column] != "text")
+    )
+
+
+def _is_site_tag(sample: Sample, column: int, needed: list[int]) -> bool:
+    """Tell whether a label of unknown meaning is constant, or gathers the sensors into groups."""
+    path, count = sample.names[column], sample.count([column])
+    is_tag = re.search(r"(^|\.)(tags|labels|attributes)[.[]", path) is not None
+    known = vocabulary.short_name(path) in ("location", "place")
+    if (
+        vocabulary.describes(path)
+        or vocabulary.names_a_quantity(path)
+        or vocabulary.names_a_sensor(path)
+        or not (is_tag or known)
+    ):
+        return False
+    if count == 1:
+        return True
+    series = sample.count(needed)
+    has_site = any(vocabulary.names_a_site(sample.names[i]) for i in needed)
+    return not has_site and sample.count([*needed, column]) == series >= 2 * count
+
+
+def _could_label(sample: Sample, column: int) -> bool:
+    path, cells = sample.names[column], sample.first_cells[column]
+    has_fractions = sample.kinds[column] == "number" and any(
+        re.search(r"[.,]0*[1-9]", cell) for cell in cells[:50]
+    )
+    if has_fractions and not path.startswith("tags.") and not vocabulary.names_a_series(path):
+        return False
+    codes, labels = sample.codes(column)
+    if vocabulary.short_name(path) in ("stream", "sensor") or (
+        path.startswith("tags.") and (codes >= 0).all() and len(labels) < len(codes)
+    ):
+        return bool(labels)
+    if np.mean(codes < 0) > 0.1 or len(labels) * _FEWEST_ROWS_IN_A_SERIES > len(codes):
+        return False
+    if (
+        path.startswith("fields.")
+        and sample.kinds[column] == "number"
+        and not vocabulary.names_a_series(path)
+    ):
+        return False
+    if (
+        vocabulary.is_about_transport(path)
+        or vocabulary.is_generic(path)
+        or vocabulary.short_name(path) in CALENDAR
+    ):
+        return False
+    return sample.kinds[column] == "text" or all(re.fullmatch(r"[0-9]+", label) for label in labels)
+
+
+def _separates(sample: Sample, labels: list[int], column: int, times: Floats) -> bool:
+    """Tell whether a column makes each series evenly spaced. A state, such as a valve's, does not."""
+    if sample.count([*labels, column]) <= sample.count(labels):
+        return False
+    before, after = (_regularity(sample, columns, times) for columns in (labels, [*labels, column]))
+    if after > before + 0.2:
+        return True
+    if sample.kinds[column] != "text" or after < before - 0.05:
+        return False
+    takes_turns = np.mean(np.diff(sample.codes(column)[0]) != 0) > 0.5
+    return sample.names[column].startswith("tags.") or bool(takes_turns and not labels)
+
+
+def _regularity(sample: Sample, labels: list[int], times: Floats) -> float:
+    """Return the share of readings that come about the usual time after the last one of their series."""
+    keys = sample.keys(labels)
+    order = np.lexsort([times, keys])
+    gaps = np.diff(times[order])[np.diff(keys[order]) == 0]
+    usual = np.median(gaps[gaps > 0]) if (gaps > 0).any() else 1.0
+    return float(np.sum(abs(gaps - usual) <= 0.25 * usual) / len(keys))

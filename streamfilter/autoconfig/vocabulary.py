@@ -1,0 +1,88 @@
+"""What the usual names of fields say about them. Content decides wherever it can; these break the ties."""
+
+import re
+from functools import lru_cache
+
+from streamfilter.files.csv.sniffer import folded
+from streamfilter.wire.input.paths import last_name
+
+_SENSOR = "sensor|probe|channel|station|device|dev|mote|node|meter|logger|eui|serial|mac|entity"
+_SITE = (
+    "stream|site|group|room|zone|area|building|floor|plant|line|machine|rack|farm|application|publisher|bn"
+)
+_SITE_OR_SENSOR = "location|place|position|series|name|host|hostname|key|topic"
+_QUANTITY = "measurement|metric|field|parameter|quantity|variable|type|kind|unit|u"
+_DESCRIPTION = (
+    "host|hostname|model|firmware|fw|version|vendor|unit|status|state|quality|note|comment|url|topic"
+)
+_GENERIC = "value|val|v|s|y|reading|state|result|data|gauge|as double|as int"
+_TRANSPORT_PATH = re.compile(
+    r"(^|\.)((rx|tx)_?(info|metadata)|gateways?|source|before|settings|transaction)[.[]", re.IGNORECASE
+)
+_TRANSPORT = (
+    "partition|offset|broker|tstype|op|table|result|f port|dr|sf|l?snr|(.* )?rssi|link ?quality|lqi|signal"
+)
+_COUNTER = "|unnamed: 0|index|no|no\\.|#|row|record|seq|sequence( number)?|f ?cnt|uptime|(.* )?id"
+_MEASURES = (
+    *("dew", "feels|heat index", "temp", r"hum|rh\b", "moist", "press|baro", "volt|batt", "current", "power"),
+    *("co2", r"pm ?10", r"pm ?2[. ]?5", "gust|gst", "direction|wdir", r"lat(itude)?\b", r"lo?ng?(itude)?\b"),
+)
+
+HOST_METRICS = re.compile(
+    r"cpu|mem|swap|disk|diskio|net|netstat|nstat|kernel|processes|procstat|system|(internal|docker|win|go|process)(_.*)?"
+)
+"""What Telegraf reports of the machine that it runs on."""
+
+
+@lru_cache(maxsize=8192)
+def short_name(path: str) -> str:
+    """Return the name that a path ends in, as lower-case words."""
+    return folded(re.sub(r"(?<=[a-z])(?=[A-Z])", " ", last_name(path).lstrip("@"))).strip()
+
+
+def _is_called(path: str, words: str) -> bool:
+    return re.fullmatch(rf"(.* )?({words})( ?(id|no|name|number|code))?", short_name(path)) is not None
+
+
+def names_a_device(path: str) -> bool:
+    return _is_called(path, _SENSOR)
+
+
+def names_a_sensor(path: str) -> bool:
+    """Tell whether a field is called a device, or is an id of nothing else that is known."""
+    an_id = re.fullmatch(r"n|(.*[ \d])?id", short_name(path)) is not None
+    return names_a_device(path) or (an_id and not names_a_site(path) and not names_a_quantity(path))
+
+
+def names_a_site(path: str) -> bool:
+    return _is_called(path, _SITE)
+
+
+def names_a_series(path: str) -> bool:
+    return names_a_sensor(path) or names_a_site(path) or _is_called(path, _SITE_OR_SENSOR)
+
+
+def names_a_quantity(path: str) -> bool:
+    return _is_called(path, _QUANTITY)
+
+
+def describes(path: str) -> bool:
+    """Tell whether a label describes a series, and so may change while the series stays the same."""
+    return _is_called(path, _DESCRIPTION)
+
+
+def is_generic(path: str) -> bool:
+    return re.fullmatch(_GENERIC, short_name(path)) is not None
+
+
+def is_about_transport(path: str) -> bool:
+    return bool(_TRANSPORT_PATH.search(path) or re.fullmatch(_TRANSPORT, short_name(path)))
+
+
+def names_a_counter(path: str) -> bool:
+    return re.fullmatch(_COUNTER, short_name(path)) is not None
+
+
+def measure_of(path: str) -> str:
+    """Return the physical quantity that a name mentions, if any. Two such never make one group."""
+    return next((word for word in _MEASURES if re.search(rf"(?<![a-z])({word})", short_name(path))), "")
