@@ -8,7 +8,7 @@ import numpy as np
 from streamfilter.autoconfig import vocabulary
 from streamfilter.autoconfig.sample import Rows, Sample
 from streamfilter.errors import UsageError
-from streamfilter.files.csv.dates import is_date
+from streamfilter.files.csv.dates import compact_form, is_date, states_zone
 from streamfilter.files.csv.numbers import has_unit
 from streamfilter.files.csv.sniffer import kind_of
 from streamfilter.files.csv.time_columns import CALENDAR, TimeFinder, is_called_a_time
@@ -87,6 +87,9 @@ def _merit(sample: Sample, columns: list[int]) -> tuple[object, ...]:
     of_handling = re.search(
         r"receiv|ingest|insert|upload|process|updat|modif|start|stop|end|expir|ts ms", words
     )
+    cells = [sample.first_cells[i][0] for i in columns]
+    is_epoch = len(columns) == 1 and sample.kinds[columns[0]] == "number" and not compact_form(cells)
+    has_zone = is_epoch or any(map(states_zone, cells))
     return (
         varies,
         sample.kinds[columns[0]] == "date" or len(columns) > 1 or is_called_a_time(last_name(name)),
@@ -95,6 +98,7 @@ def _merit(sample: Sample, columns: list[int]) -> tuple[object, ...]:
         beside and not of_handling,
         not of_handling,
         round(np.log2(sample.count(columns) + 1) / 2),
+        has_zone,
         len(columns),
         words in ("time", "timestamp", "t", "datetime", "date time"),
         0 if sample.table else -name.count("."),

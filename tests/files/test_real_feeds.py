@@ -65,5 +65,6 @@ def test_the_repeated_hour_of_nab_is_used_and_flagged(shared, tmp_path):
 def test_files_as_saved(shared, tmp_path, name, stream, first):
     path = shared / "data" / "as-saved" / name
     posteriors = init_and_replay(tmp_path, path, path)
-    assert (len(posteriors), posteriors[0]["t"]) == (199, first)
-    assert {posterior["stream"] for posterior in posteriors} == {stream}
+    counts = Counter(posterior["stream"] for posterior in posteriors)
+    assert (set(counts.values()), posteriors[0]["t"]) == ({199}, first)
+    assert {name.partition("/")[0] for name in counts} == {stream}
