@@ -16,7 +16,7 @@ quick: .venv-test/ready kernels  ## The filter, the engine, the formats and the 
 	PATH="$(CURDIR)/.venv-test/bin:$$PATH" pytest -n 2 --dist loadfile -m "not broker" $(QUICK) $(ARGS)
 
 kernels: .venv-test/product
-	.venv-test/bin/python -c "import streamfilter as s; s.Filter('dlm', F=1, G=1, V=1, W=1).smooth([0.0])"
+	.venv-test/bin/python -m streamfilter.filtering.precompile
 
 lint: .venv-test/ready
 	.venv-test/bin/ruff check .

@@ -84,6 +84,11 @@ def test_the_kernel_cache_covers_every_source_that_a_kernel_compiles_in():
         return {str(path.relative_to(ROOT / "streamfilter")) for path in jit.sources(Path(module.__file__))}
 
     steps = {f"filtering/kernel/{path.name}" for path in Path(loop.__file__).parent.glob("[a-z]*.py")}
-    assert sources(loop) >= steps | {"jit.py", "filtering/ud.py", "filtering/row.py"}
+    assert sources(loop) >= steps | {
+        "jit/__init__.py",
+        "jit/linking.py",
+        "filtering/ud.py",
+        "filtering/row.py",
+    }
     assert "engine/counters.py" in sources(diagnostics)
     assert "wire/packed.py" in sources(batch_scanner) - sources(loop)

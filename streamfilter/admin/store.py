@@ -9,7 +9,7 @@ from typing import Literal, NamedTuple, Protocol
 import msgspec
 
 from streamfilter.errors import StateError, UsageError
-from streamfilter.state.record import FORMAT
+from streamfilter.state.record import FORMAT, format_of
 
 Point = Literal["start", "end", "export", "group"] | int | datetime
 """A place in the input. A number is a Kafka offset, or a line of a file."""
@@ -82,17 +82,10 @@ class StateStore(Protocol):
     def rewind(self, point: Point, reset: bool) -> list[str]: ...
 
 
-_decode_outline = msgspec.msgpack.Decoder(list[msgspec.Raw]).decode
-
-
 def refuse_newer(doomed: Iterable[Entry]) -> None:
     """A damaged state may be removed, but one from a newer version is somebody's good state."""
     for entry in doomed:
-        try:
-            version = msgspec.msgpack.decode(_decode_outline(entry.value)[0], type=int)
-        except (msgspec.DecodeError, IndexError, RecursionError):
-            continue
-        if version > FORMAT:
+        if (version := format_of(entry.value) or 0) > FORMAT:
             raise StateError(
                 f"the state of the stream {entry.stream!r} has format {version}, from a newer streamfilter, "
                 f"and this one reads up to {FORMAT}; upgrade it. Nothing was changed"

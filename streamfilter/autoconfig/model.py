@@ -1,22 +1,30 @@
-"""The model for a layout, with its variances fitted."""
+"""The model for one quantity of a sample: chosen, fitted and described."""
 
-import dataclasses
 import math
+from collections.abc import Iterator
 from typing import Any
 
+import numpy as np
+
+from streamfilter.autoconfig.calibration import calibrate
 from streamfilter.autoconfig.grouping import FeedLayout
-from streamfilter.autoconfig.offsets import steady_offsets
+from streamfilter.autoconfig.scoring import by_stream, rounded
+from streamfilter.autoconfig.selection import DAY, choose, is_better_logged, plain_level
 from streamfilter.errors import UsageError
-from streamfilter.learning import Dataset, Estimate, maximum_likelihood
-from streamfilter.models import Model
-from streamfilter.models.kind import LATE_STEPS, MOST_SENSORS
+from streamfilter.jit import Floats, Ints
+from streamfilter.learning import Dataset
+from streamfilter.models.kind import LATE_STEPS, MOST_SENSORS, NO_LOGARITHM
 
 Table = dict[str, Any]
 
-_MOST_OFFSETS = 48
 _LATEST_EXPECTED = 2 * 3600
-# Faults in the sample must not inflate the variances, but heavy tails are part of the feed.
-_GROSS_FAULTS = {"gate": 8.0}
+_FEWEST_VALUES = 8
+_OVERLONG = 20
+"""A run of one value this many times as long as the typical run is a sensor that is stuck, or at rest."""
+_TURNS = ((360.0, 0.0), (360.0, -180.0), (2 * math.pi, 0.0), (2 * math.pi, -math.pi))
+"""The periods that angles come in, each with where it starts."""
+_MARGIN = 100
+"""`range` reaches this many times the largest value, so that it keeps out error codes and nothing real."""
 
 
 def unfitted(layout: FeedLayout, sensors: list[str] | int, transform: str | None) -> Table:
@@ -50,42 +58,136 @@ def _sensors_of(layout: FeedLayout) -> list[str] | Table:
     return sorted(names, key=lambda name: (len(name) if name.isdigit() else math.inf, name))
 
 
-def fitted(table: Table, sample: Dataset) -> tuple[Table, list[str]]:
-    """The table with its estimates, and what to tell the user."""
+def fitted(table: Table, dataset: Dataset) -> tuple[Table, list[str]]:
+    """Return the table with the chosen parts and their estimates, and what to tell the user."""
+    batch = dataset.batch
+    values = (batch.untransformed if len(batch.untransformed) else batch.y).copy()
+    values[dataset.model.settings.transformed(values) == NO_LOGARITHM] = np.nan
+    if np.count_nonzero(~np.isnan(values)) < _FEWEST_VALUES:
+        raise UsageError(f"too little data: a model takes at least {_FEWEST_VALUES} values")
     if table["kind"] == "dlm":
-        return _fitted_one_by_one(table, sample)
-    best, remarks = _fit(sample, sample.model), []
-    if table["kind"] == "exchangeable" and 1 < sample.model.width <= _MOST_OFFSETS:
-        plain = sample.model.replace(**best.settings)
-        if offsets := steady_offsets(sample, plain, best.settings["sensor_variance"]):
-            best = _fit(sample, plain.replace(**offsets))
-            table = {key: value for key, value in table.items() if key != "estimate"}
-            table |= offsets | {"estimate": list(best.settings)}
-            remarks.append("The sensors differ steadily, so each has an offset of its own.")
-    cautions = [f"Caution: {warning}." for warning in best.warnings]
-    return table | best.settings, [*remarks, _about([best]), *cautions]
+        return _fitted_one_by_one(table, dataset, values)
+    fixed: Table = {
+        key: table[key] for key in ("kind", "transform", "interval", "late_tolerance") if key in table
+    }
+    parts: list[str] = []
+    more: Table = {}
+    if "transform" not in table and (turn := _turn(dataset, values)):
+        fixed["circular"], more["range"] = turn[0], [turn[1], turn[0] + turn[1]]
+        values = _unwrapped(dataset, values, turn[0])
+        parts.append("angles")
+    clean, grouped = _without_runs(dataset, values), table["kind"] == "exchangeable"
+    if grouped and not fixed.keys() & {"transform", "circular"} and is_better_logged(dataset, clean, fixed):
+        fixed["transform"] = "log"
+        parts.append("a log scale")
+    calibration, clean = _calibrated(dataset, clean, fixed) if grouped else (None, clean)
+    choice = choose(dataset, clean, fixed, scales=not (grouped or fixed.keys() & {"transform", "circular"}))
+    settings = _written(choice.settings)
+    if calibration:
+        more["calibration"] = calibration
+        parts.append(
+            "an offset and a gain for each sensor" if "gain" in calibration else "an offset for each sensor"
+        )
+    if "family" not in settings:
+        more["adaptive"] = True
+        more = _range(dataset, values) | more
+    kept = {
+        key: table[key] for key in table if key not in ("V", "sensor_variance", "level_variance", "estimate")
+    }
+    estimate = settings.pop("estimate")
+    chosen = ", ".join(["a wandering level", *choice.parts, *parts])
+    return kept | settings | more | {"estimate": estimate}, [
+        f"The model that best forecasts the end of the sample has {chosen}.",
+        f"Its variances are fitted to {choice.values:,} values.",
+    ]
 
 
-def _fitted_one_by_one(table: Table, sample: Dataset) -> tuple[Table, list[str]]:
-    """Unrelated series have separate likelihoods, and many small fits are quicker than one large."""
-    estimates, cautions = [], []
-    for column, name in enumerate(sample.model.sensors):
-        alone = dataclasses.replace(sample, batch=sample.batch._replace(y=sample.batch.y[:, [column]].copy()))
+def _written(settings: Table) -> Table:
+    """Round the estimates. A damping near 1 keeps the digits of what it lacks."""
+    return {
+        key: round(1 - rounded(1 - value), 8)
+        if key.endswith("_damping")
+        else rounded(value)
+        if key in settings["estimate"]
+        else value
+        for key, value in settings.items()
+        if key != "sensors"
+    }
+
+
+def _calibrated(dataset: Dataset, values: Floats, fixed: Table) -> tuple[Table | None, Floats]:
+    """Calibrate on the model's scale, and return the values to the data's."""
+    scale = dataset.model.replace(transform=fixed.get("transform")).settings
+    setting, calibrated = calibrate(dataset, scale.transformed(values), circular="circular" in fixed)
+    return setting, scale.untransformed(calibrated)
+
+
+def _series(dataset: Dataset, values: Floats) -> Iterator[tuple[Ints, int]]:
+    """Yield the readings and the column of each sensor of each stream."""
+    for index in by_stream(dataset):
+        for column in range(values.shape[1]):
+            if len(own := index[~np.isnan(values[index, column])]):
+                yield own, column
+
+
+def _without_runs(dataset: Dataset, values: Floats) -> Floats:
+    """Leave out overlong runs of one value, which hide how the quantity moves. Counts keep theirs."""
+    clean = values.copy()
+    for index, column in _series(dataset, values):
+        own = values[index, column]
+        run = np.cumsum(np.append(0, np.diff(own) != 0))
+        lengths = np.bincount(run)
+        if (own != np.rint(own)).any() or len(lengths) == 1:
+            overlong = lengths > min(_OVERLONG * np.median(lengths), max(len(own) - 1, _OVERLONG))
+            clean[index[overlong[run]], column] = np.nan
+    return values if np.count_nonzero(~np.isnan(clean)) < _FEWEST_VALUES else clean
+
+
+def _turn(dataset: Dataset, values: Floats) -> tuple[float, float] | None:
+    """Find the period and start of values that are forecast much better by going round a circle."""
+    low, high = np.nanmin(values), np.nanmax(values)
+    changes = np.concatenate([np.diff(values[index, column]) for index, column in _series(dataset, values)])
+    for period, start in _TURNS:
+        if start <= low < start + 0.05 * period and start + 0.95 * period < high <= start + 1.0001 * period:
+            wrapped = (changes + period / 2) % period - period / 2
+            if np.count_nonzero(abs(changes) > 0.8 * period) > 1 and np.mean(wrapped**2) < 0.4 * np.mean(
+                changes**2
+            ):
+                return period, start
+    return None
+
+
+def _unwrapped(dataset: Dataset, values: Floats, period: float) -> Floats:
+    """Move each angle by whole turns to beside the one before it, whichever sensor that came from."""
+    unwrapped = values.copy()
+    for index in by_stream(dataset):
+        rows, columns = np.nonzero(~np.isnan(values[index]))
+        unwrapped[index[rows], columns] = np.unwrap(values[index[rows], columns], period=period)
+    return unwrapped
+
+
+def _range(dataset: Dataset, values: Floats) -> Table:
+    """Guess a very wide range, and only from a day or more of a quantity that is not mostly switched off."""
+    present, times = values[~np.isnan(values)], dataset.batch.t[np.isfinite(dataset.batch.t)]
+    typical, large = np.quantile(np.abs(present), [0.25, 0.99])
+    if not len(times) or np.ptp(times) < DAY or not typical > large / _MARGIN:
+        return {}
+    reach = rounded(_MARGIN * large, 1)
+    return {"range": [-reach, reach]}
+
+
+def _fitted_one_by_one(table: Table, dataset: Dataset, values: Floats) -> tuple[Table, list[str]]:
+    """Fit a wandering level to each of many unrelated series, which share a model and nothing else."""
+    fixed = {key: table[key] for key in ("transform", "interval", "late_tolerance") if key in table}
+    clean, levels = _without_runs(dataset, values), []
+    for column, name in enumerate(dataset.model.sensors):
         try:
-            estimates.append(_fit(alone, sample.model.replace(sensors=1, V=1.0, W=1.0)))
+            levels.append(plain_level(dataset, clean[:, [column]], fixed | {"kind": "structural"}))
         except UsageError as error:
             raise UsageError(f"cannot fit {name}: {error}; choose the measurements with --values") from None
-        cautions += [f"Caution, {name}: {warning}." for warning in estimates[-1].warnings]
-    variances = {key: [estimate.settings[key] for estimate in estimates] for key in ("V", "W")}
-    return table | variances, [_about(estimates), *cautions]
-
-
-def _fit(sample: Dataset, model: Model) -> Estimate:
-    nameless = Model("", model.table | {"robust": _GROSS_FAULTS})
-    return maximum_likelihood(dataclasses.replace(sample, model=nameless))
-
-
-def _about(estimates: list[Estimate]) -> str:
-    set_aside = sum(estimate.set_aside for estimate in estimates)
-    faults = f", leaving out {set_aside:,} as faulty" if set_aside else ""
-    return f"The variances are fitted to {sum(estimate.values for estimate in estimates):,} values{faults}."
+    variances = {
+        new: [rounded(one[old]) for one in levels] for new, old in (("V", "V"), ("W", "level_variance"))
+    }
+    return table | variances | {"adaptive": True}, [
+        "Each series is a wandering level, with variances of its own."
+    ]

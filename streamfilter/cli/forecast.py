@@ -32,7 +32,7 @@ def forecast(
     offline.warn_if_explosive(settings)
     engine, report = Engine(settings), Report(file)
     for decoded in read_batches(file, settings):
-        parts, dead_letters, _ = engine.advance(decoded)
+        parts, dead_letters, *_ = engine.advance(decoded)
         report.add(sum(len(accepted.reading_index) for _, accepted in parts), dead_letters, decoded.skipped)
     report.finish()
     regressors = future_regressors(engine, read_batches(future, settings), str(future)) if future else {}

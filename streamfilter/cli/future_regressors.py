@@ -7,7 +7,7 @@ import numpy as np
 from streamfilter.engine import Engine, ModelStreams
 from streamfilter.engine.from_readings import gather
 from streamfilter.errors import UsageError
-from streamfilter.filtering.kernel.loop import LARGEST
+from streamfilter.filtering.kernel.step import LARGEST
 from streamfilter.jit import Floats
 from streamfilter.wire.reading import Decoded, Reading
 

@@ -38,7 +38,11 @@ def _facts(model: "Model") -> dict[str, str]:
     if settings.interval:
         steps = "any part of a step" if system.dynamics.continuous else "whole steps"
         time = f"{settings.interval:g} s a step, in {steps}; up to {system.timing.tolerance:g} s late"
-    sizes = (f"{name} {part.stop - part.start}" for name, part in canonical.blocks.items() if name != "link")
+    sizes = (
+        f"{name} {part.stop - part.start}"
+        for name, part in canonical.blocks.items()
+        if name not in ("noiseless", "group")
+    )
     facts = {
         "streams": ", ".join(model.streams),
         "sensors": sensors,

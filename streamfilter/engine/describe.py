@@ -4,9 +4,10 @@ from typing import Any
 
 import numpy as np
 
+from streamfilter.engine.alarms import last_flags
 from streamfilter.engine.streams import ModelStreams
 from streamfilter.filtering.forecast import forecast
-from streamfilter.filtering.row import FLAGS, STEP, TIME
+from streamfilter.filtering.row import STEP, TIME
 from streamfilter.wire.output.encoder import estimates, flag_names, plain
 
 
@@ -25,6 +26,6 @@ def describe_stream(streams: ModelStreams, name: str, steps: int) -> dict[str, A
         "t": plain(row, TIME),
         "sensors": list(sensors),
         **{field: now[field] for field in ("state", "offset") if field in now},
-        "flags": flag_names(int(row[FLAGS]), suspects, sensors),
+        "flags": flag_names(last_flags(row), suspects, sensors),
         "forecasts": [{"horizon": horizon} | fields for horizon, fields in enumerate(ahead, start=1)],
     }

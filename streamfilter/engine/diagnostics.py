@@ -12,10 +12,9 @@ import numpy as np
 from streamfilter.engine.counters import INNOVATION_BUCKETS, ModelCounters
 from streamfilter.filtering.bank import Bank
 from streamfilter.filtering.buffers import Posteriors
-from streamfilter.filtering.kernel import robust
-from streamfilter.filtering.row import STEP
+from streamfilter.filtering.row import FLAG_NAMES, MISFIT, STEP, VERDICT_NAMES, PerSensor
+from streamfilter.filtering.sensors import health
 from streamfilter.jit import Bytes, Floats, Ints, kernel
-from streamfilter.wire.output.encoder import FLAG_NAMES, VERDICT_NAMES
 
 DECAY = 0.99
 """Each innovation weighs this much of the next, so the statistics recall about a hundred."""
@@ -24,8 +23,11 @@ WARM_UP = 10
 CLIP = 10.0
 """One wild value must not fill the statistics for thousands of readings."""
 SUSPECT_SCORE = 10.0
+MISFIT_RATIO, MISFIT_WEIGHT = 9.0, 30.0
+"""Where sensors are not judged, a model does not fit once a sensor's variance ratio is this, over so many."""
 
 WEIGHT, SUM, SQUARES, PRODUCTS, LAST, SIZE = range(6)
+INNOVATIONS = PerSensor(0, SIZE)
 _EDGE = INNOVATION_BUCKETS[-1]
 
 
@@ -41,16 +43,16 @@ class Diagnostics(NamedTuple):
 
 
 def sections(sensors: int) -> dict[str, Floats]:
-    return {"last_seen": np.array([np.nan]), "innovations": np.zeros(SIZE * sensors)}
+    return {"last_seen": np.array([np.nan]), "innovations": np.zeros(INNOVATIONS.size(sensors))}
 
 
 def observe(bank: Bank, slots: Ints, seen: Floats, out: Posteriors, counters: ModelCounters) -> None:
     """Take in accepted readings, which arrived at the times `seen`."""
     warm_up = WARM_UP + len(bank.model.m0)
-    at = bank.sections["last_seen"].start
-    counters.innovation_sum += _observe(
-        bank.rows, at, slots, seen, out.step, out.z, warm_up, counters.innovation_counts
-    )
+    at = bank.sections["last_seen"].start, bank.sections["innovations"].start
+    judged = bank.model.system.robustness.gate < math.inf and len(out.verdicts) > 0
+    notes, counts = out.notes[: 0 if judged else None], counters.innovation_counts
+    counters.innovation_sum += _observe(bank.rows, at, slots, seen, out.step, out.z, warm_up, counts, notes)
     defined = (out.diffuse == 0) & np.isfinite(out.nis)
     counters.readings += len(slots)
     counters.nis += float(out.nis.sum(where=defined))
@@ -65,12 +67,21 @@ def observe(bank: Bank, slots: Ints, seen: Floats, out: Posteriors, counters: Mo
 
 @kernel
 def _observe(
-    rows: Floats, at: int, slots: Ints, seen: Floats, step: Floats, scores: Floats, warm_up: int, counts: Ints
+    rows: Floats,
+    at: tuple[int, int],
+    slots: Ints,
+    seen: Floats,
+    step: Floats,
+    scores: Floats,
+    warm_up: int,
+    counts: Ints,
+    notes: Bytes,
 ) -> float:
-    total = 0.0
+    """Update the statistics, and mark misfits in `notes` unless it is empty. Returns the scores' sum."""
+    total, (last_seen, innovations) = 0.0, at
     for k in range(len(slots)):
-        row = rows[slots[k], at:]
-        row[0] = np.fmax(row[0], seen[k])
+        row, misfit = rows[slots[k]], False
+        row[last_seen] = np.fmax(row[last_seen], seen[k])
         for i in range(scores.shape[1]):
             if math.isnan(scores[k, i]):
                 continue
@@ -78,12 +89,15 @@ def _observe(
             total += z
             counts[int(min(max(np.ceil(z + _EDGE), 0.0), 2 * _EDGE + 1))] += 1
             if step[k] > warm_up:
-                own = row[1 + SIZE * i :]
+                own = row[innovations + SIZE * i :]
                 own[WEIGHT] = DECAY * own[WEIGHT] + 1.0
                 own[SUM] = DECAY * own[SUM] + z
                 own[SQUARES] = DECAY * own[SQUARES] + z * z
                 own[PRODUCTS] = DECAY * own[PRODUCTS] + z * own[LAST]
                 own[LAST] = z
+                misfit |= own[WEIGHT] > MISFIT_WEIGHT and own[SQUARES] > MISFIT_RATIO * own[WEIGHT]
+        if misfit and len(notes):
+            notes[k] |= MISFIT
     return total
 
 
@@ -95,7 +109,7 @@ def summarise(bank: Bank, slots: slice | Ints) -> Diagnostics:
     _summarise(rows, bank.sections["innovations"].start, bias, ratio, autocorrelation, score)
     suspect = np.zeros((len(rows), n), dtype=np.uint8)
     if system.robustness.gate and len(rows):
-        suspect = robust.suspects(rows[:, bank.sections["health"]], system.robustness.patience)
+        suspect = health.suspects(rows[:, bank.sections["health"]], system.robustness.patience)
         score += SUSPECT_SCORE * np.count_nonzero(suspect, axis=1)
     last_seen = rows[:, bank.sections["last_seen"].start].copy()
     return Diagnostics(rows[:, STEP].copy(), last_seen, bias, ratio, autocorrelation, score, suspect)

@@ -10,6 +10,7 @@ import numpy as np
 
 from streamfilter.config import Config
 from streamfilter.engine import sensor_index
+from streamfilter.engine.alarms import Event
 from streamfilter.engine.counters import Counters
 from streamfilter.engine.describe import describe_stream
 from streamfilter.engine.from_readings import ErrorsByIndex
@@ -36,14 +37,16 @@ class Result(NamedTuple):
     """For each posterior, the position of its record in the batch."""
     dead_letters: list[DeadLetter]
     counters: Counters
+    events: list[Event]
 
 
 class Advanced(NamedTuple):
-    """A batch after the filter and before encoding. The parts' places are among the decoded readings."""
+    """A batch after the filter and before encoding. The parts' indices are among the decoded readings."""
 
     parts: list[tuple[ModelStreams, Accepted]]
     dead_letters: list[DeadLetter]
     counters: Counters
+    events: list[Event]
 
 
 class Engine:
@@ -58,7 +61,7 @@ class Engine:
         self._config = config
         self._encoders = {p: Encoder(p.model, config.output) for p in self.models}
         self._model_of: dict[str, int] = {}
-        """Each stream's population, when there is more than one."""
+        """Each stream's model, by its index, when there is more than one."""
         self._changed: dict[ModelStreams, list[Ints]] = {p: [] for p in self.models}
         self._deleted: set[str] = set()
         self._orphaned_states: dict[str, str | None] = {}
@@ -75,10 +78,10 @@ class Engine:
         return chain.from_iterable(p.slots for p in self.models)
 
     def process(self, decoded: Decoded) -> Result:
-        parts, dead_letters, counters = self.advance(decoded)
+        parts, dead_letters, counters, events = self.advance(decoded)
         readings, horizons = decoded.readings, self._config.output.horizons
         named, encoded = [], []
-        for streams, (own, batch, out, sensor_names) in parts:
+        for streams, (own, batch, out, sensor_names, _) in parts:
             named.append(pack_text(columns.parts(columns.take(readings, own), "stream")))
             ahead = forecast(streams.bank, out.states, horizons, cov=len(out.cov) > 0) if horizons else ()
             encoded.append(self._encoders[streams].encode(named[-1], batch.t, out, ahead, sensor_names))
@@ -94,40 +97,66 @@ class Engine:
         record_index = (
             decoded.record_index if everyone else [decoded.record_index[k] for k in reading_index.tolist()]
         )
-        return Result(keys, values, record_index, dead_letters, counters)
+        return Result(keys, values, record_index, dead_letters, counters, events)
 
     def advance(self, decoded: Decoded) -> Advanced:
         output, counters = self._config.output, Counters(skipped=decoded.skipped)
         letters = {letter.position: ("", letter) for letter in decoded.dead_letters}
-        parts = []
+        parts: list[tuple[ModelStreams, Accepted]] = []
+        events: list[tuple[int, Event]] = []
 
-        def refuse(model: str, reading_index: Iterable[int], errors: Iterable[ReadingError]) -> None:
-            for place, error in zip(reading_index, errors, strict=True):
-                position = decoded.record_index[place]
-                letters.setdefault(position, (model, DeadLetter(position, error.reason, str(error))))
+        def refuse(model: str, reading_index: Ints, errors: ErrorsByIndex) -> None:
+            for k in sorted(errors):
+                position = decoded.record_index[reading_index[k]]
+                letters.setdefault(position, (model, DeadLetter(position, errors[k].reason, str(errors[k]))))
 
-        unrouted: ErrorsByIndex = {}
-        for streams, reading_index, slots in self._route(decoded.readings, unrouted):
-            readings = columns.take(decoded.readings, reading_index)
-            refused: ErrorsByIndex = {}
-            options = {"cov": output.covariance == "full", "states": bool(output.horizons)}
-            for accepted in streams.advance(
-                readings, slots, refused, counters.of(streams.model.name), **options
-            ):
-                parts.append(
-                    (streams, accepted._replace(reading_index=reading_index[accepted.reading_index]))
-                )
-                self._changed[streams].append(accepted.batch.slots)
-            order = sorted(refused)
-            refuse(streams.model.name, reading_index[order].tolist(), map(refused.__getitem__, order))
-            for name in {readings[k].stream for k in refused if streams.bank.rows[slots[k], STEP] == 0}:
-                self._remove(name)
-        refuse("", unrouted, unrouted.values())
+        options = {"cov": output.covariance == "full", "states": bool(output.horizons)}
+        for stretch in self._stretches(decoded.readings):
+            unrouted: ErrorsByIndex = {}
+            for streams, own, slots in self._route(columns.take(decoded.readings, stretch), unrouted):
+                reading_index, name = stretch[own], streams.model.name
+                readings = columns.take(decoded.readings, reading_index)
+                refused: ErrorsByIndex = {}
+                for accepted in streams.advance(readings, slots, refused, counters.of(name), **options):
+                    index = reading_index[accepted.reading_index]
+                    parts.append((streams, accepted._replace(reading_index=index)))
+                    events += [(index[k], event) for k, event in accepted.events]
+                    self._changed[streams].append(accepted.batch.slots)
+                if refused:
+                    refuse(name, reading_index, refused)
+                    self._after_refusals(streams, slots, refused)
+            refuse("", stretch, unrouted)
         counters.dead_letters.update((model, letter.reason) for model, letter in letters.values())
-        return Advanced(parts, [letters[position][1] for position in sorted(letters)], counters)
+        in_order = [event for _, event in sorted(events, key=lambda pair: pair[0])]
+        return Advanced(parts, [letters[position][1] for position in sorted(letters)], counters, in_order)
+
+    def _stretches(self, readings: Sequence[Reading]) -> Iterator[Ints]:
+        """Cut a batch before each new stream that has room only if an earlier new one comes to nothing."""
+        start, names = 0, columns.parts(readings, "stream")
+        while 0 < (room := self.capacity - len(self)) < len(readings) - start:
+            new: set[str] = set()
+            for stop in range(start, len(readings)):
+                if names[stop] not in self:
+                    new.add(names[stop])
+                    if len(new) > room:
+                        break
+            else:
+                break
+            yield np.arange(start, stop)
+            start = stop
+        yield np.arange(start, len(readings))
+
+    def _after_refusals(self, streams: ModelStreams, slots: Ints, refused: ErrorsByIndex) -> None:
+        """Store what late readings have shown of a clock, and drop the streams that never began."""
+        self._changed[streams].append(
+            slots[[k for k, error in refused.items() if error.reason == "too_late"]]
+        )
+        for slot in np.unique(slots[list(refused)]).tolist():
+            if streams.bank.rows[slot, STEP] == 0:
+                self._remove(streams.names[slot] or "")
 
     def take_states(self) -> list[tuple[bytes, bytes | None]]:
-        """The states that have changed since the last call, by key. None is a stream that has gone."""
+        """Return the states that have changed since the last call, by key. None is a stream that has gone."""
         states: list[tuple[bytes, bytes | None]] = [
             (n.encode(), None) for n in sorted(self._deleted) if n not in self
         ]
@@ -170,6 +199,18 @@ class Engine:
         self._deleted.update(changed)
         self._orphaned_states = {name: None for name in self._orphaned_states if name not in changed}
 
+    def check_silence(self, now: float) -> list[Event]:
+        """Raise the `silent` alarm of the streams that have had no reading for too long.
+
+        Call it every few seconds while there is no backlog: silence is timed from one call to another.
+        """
+        events = []
+        for streams in self.models:
+            slots, raised = streams.check_silence(now)
+            self._changed[streams] += [slots] if raised else []
+            events += raised
+        return events
+
     def expire(self, now: float) -> None:
         for streams in self.models:
             for name in streams.idle(now):
@@ -177,7 +218,7 @@ class Engine:
                 self._deleted.add(name)
 
     def latest(self, name: str, steps: int = 0) -> dict[str, Any] | None:
-        """A stream's state now, with forecasts for the next `steps`."""
+        """Describe a stream's state now, with forecasts for the next `steps`."""
         streams = self._holder(name)
         return None if streams is None else describe_stream(streams, name, steps)
 
@@ -194,7 +235,7 @@ class Engine:
     def _route(
         self, readings: Sequence[Reading], unrouted: ErrorsByIndex
     ) -> Iterator[tuple[ModelStreams, Ints, Ints]]:
-        """Each population's readings, by their places, and their streams' slots."""
+        """Yield each model's readings, by their indices, and their streams' slots."""
         names = columns.parts(readings, "stream")
         single = len(self.models) == 1
         known = self.models[0].slots if single else self._model_of
@@ -274,7 +315,7 @@ def warm_up(config: Config) -> None:
     for streams in Engine(config).models:
         slots = streams.add(["warm-up"])
         reading = Reading("warm-up", t=0.0)
-        for _, batch, out, sensor_names in streams.advance(
+        for _, batch, out, sensor_names, _ in streams.advance(
             [reading], slots, {}, Counters().of(""), cov=False, states=False
         ):
             Encoder(streams.model, config.output).encode(

@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable, Iterator, Sequence
+from datetime import datetime, timedelta, tzinfo
 from typing import Any
 
 import msgspec
@@ -17,13 +18,13 @@ from streamfilter.wire import columns
 from streamfilter.wire.reading import Reading, Values
 
 ErrorsByIndex = dict[int, ReadingError]
-"""By the reading's place in its batch."""
+"""By the reading's index in its batch."""
 
 
 def gather(
     model: Model, readings: Sequence[Reading], slots: Ints, sensor_names: Sequence[tuple[str, ...]] | None
 ) -> tuple[Batch, dict[int, Canonical], ErrorsByIndex]:
-    """Also returns the models of the readings that carry their own matrices."""
+    """Build a batch. Also returns the models of the readings that carry their own matrices."""
     refused: ErrorsByIndex = {}
     count, n = len(readings), model.width
 
@@ -39,6 +40,10 @@ def gather(
 
     y = _uniform_values(model, readings, sensor_names)
     batch = Batch(slots, table(n, _values) if y is None else y, columns.times(readings, "t"))
+    if model.settings.interval:
+        batch = batch._replace(received=columns.times(readings, "received"))
+    if (fold := columns.folds(readings)).any():
+        batch = batch._replace(fold=fold)
     if width := model.canonical.system.inputs.regressors:
         batch = batch._replace(x=table(width, functools.partial(_regressors, model, width)))
     if _any(readings, "variance"):
@@ -64,7 +69,7 @@ def _any(readings: Sequence[Reading], part: str) -> bool:
 def _uniform_values(
     model: Model, readings: Sequence[Reading], sensor_names: Sequence[tuple[str, ...]] | None
 ) -> Floats | None:
-    """The values at one stroke, if the readings all have the same form and it suits the model."""
+    """Stack the values at one stroke, if the readings all have the same form and it suits the model."""
     if (values := columns.stacked_values(readings)) is None:
         return None
     count, n, sensors = len(readings), model.width, columns.parts(readings, "sensor")
@@ -113,7 +118,7 @@ def _in_order(field: str, given: Values, sensors: tuple[str, ...]) -> Sequence[f
 
 
 def _regressors(model: Model, width: int, reading: Reading, sensors: tuple[str, ...]) -> Sequence[Any]:
-    """One set for all the sensors or, where the model has room, a set for each."""
+    """Read one set for all the sensors or, where the model has room, a set for each."""
     x, names = reading.x, model.regressors
     if x is None:
         if reading.y is None:
@@ -149,7 +154,7 @@ def _one_set(x: Any, names: tuple[str, ...]) -> list[Any]:
 
 
 def variant(model: Model, matrices: dict[str, Any]) -> Canonical:
-    """The model with one reading's own settings."""
+    """Build the model with one reading's own settings."""
     if forbidden := matrices.keys() - (set(model.settings.per_reading) - {"variance"}):
         raise ReadingError(
             "invalid_value", f"the reading carries {min(forbidden)[:80]!r}, which per_reading does not list"
@@ -179,9 +184,17 @@ def prepare(model: Model, batch: Batch) -> tuple[Batch, ErrorsByIndex]:
             reason = "infinite" if np.isinf(value) else "invalid_value"
             refused.setdefault(k, ReadingError(reason, problem.format(f"{value:.10g}")))
     if model.settings.transform != "none":
-        with np.errstate(all="ignore"):
-            batch = batch._replace(y=(np.log if model.settings.transform == "log" else np.log1p)(batch.y))
+        batch = batch._replace(y=model.settings.transformed(batch.y), untransformed=batch.y)
+    if zone := model.settings.zone():
+        batch = batch._replace(utc_offset=_utc_offsets(zone, batch.t))
     return batch, refused
+
+
+def _utc_offsets(zone: tzinfo, times: Floats) -> Floats:
+    """Look up the zone's offset once for each quarter of an hour, since it changes only between them."""
+    quarters, index = np.unique(np.clip(np.nan_to_num(times), 0, 1e11) // 900, return_inverse=True)
+    offsets = (datetime.fromtimestamp(900 * quarter, zone).utcoffset() or timedelta() for quarter in quarters)
+    return np.array([offset.total_seconds() for offset in offsets])[index]
 
 
 def _faults(model: Model, batch: Batch) -> Iterator[tuple[np.ndarray, Floats, str]]:
@@ -194,9 +207,10 @@ def _faults(model: Model, batch: Batch) -> Iterator[tuple[np.ndarray, Floats, st
         )
     elif len(variance):
         yield (variance < 0) | (variance > 1e200), variance, "{} is not a variance"
-    if settings.transform == "log":
+    refuses = not (settings.robust or settings.range)  # Otherwise such a value is out of range.
+    if refuses and settings.transform == "log":
         yield y <= 0, y, '{} has no logarithm; transform = "log1p" allows zero'
-    elif settings.transform == "log1p":
+    elif refuses and settings.transform == "log1p":
         yield y <= -1, y, "one plus {} has no logarithm"
     if settings.family == "gaussian":
         return

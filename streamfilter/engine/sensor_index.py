@@ -1,4 +1,4 @@
-"""Which place in a group each sensor's name has."""
+"""Which slot in a group each sensor's name has."""
 
 import functools
 
@@ -19,7 +19,7 @@ def unknown(name: str, sensors: tuple[str, ...]) -> ReadingError:
 
 
 def admit(sensors: tuple[str, ...], name: str, limit: int, id_bytes: int) -> tuple[str, ...]:
-    """The roster with one more sensor. A name that is the number of a vacant place takes that place."""
+    """Add a sensor to a group's names. A name that is the number of a vacant slot takes that slot."""
     check_id("sensor", name, id_bytes)
     vacancies = [index for index, held in enumerate(sensors) if held == VACANT]
     if not vacancies and len(sensors) >= limit:
@@ -32,7 +32,7 @@ def admit(sensors: tuple[str, ...], name: str, limit: int, id_bytes: int) -> tup
 
 @functools.lru_cache(maxsize=4096)
 def shared(sensors: tuple[str, ...]) -> tuple[str, ...]:
-    """Streams with the same sensors hold one tuple between them."""
+    """Return one tuple for all the streams that have the same sensors."""
     return sensors
 
 

@@ -6,16 +6,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from streamfilter.engine import diagnostics, sensor_index
+from streamfilter.engine import alarms, diagnostics, sensor_edits, sensor_index
+from streamfilter.engine.alarms import Event, Masks
 from streamfilter.engine.counters import ModelCounters
 from streamfilter.engine.from_readings import ErrorsByIndex, gather
-from streamfilter.errors import ReadingError
+from streamfilter.errors import ReadingError, UsageError
 from streamfilter.filtering.bank import Bank
-from streamfilter.filtering.buffers import Batch, Posteriors
-from streamfilter.filtering.row import ACCEPTED, INFINITE, NO_TIME, OVERFLOW, TOO_LATE
+from streamfilter.filtering.buffers import NO_VECTOR, Batch, Posteriors
+from streamfilter.filtering.row import ACCEPTED, INFINITE, NO_TIME, OVERFLOW, STEP, TOO_LATE
+from streamfilter.filtering.sensors import health
 from streamfilter.filtering.statespace.reduce import Canonical
 from streamfilter.jit import Floats, Ints
 from streamfilter.models import Model
+from streamfilter.settings import suggestion
 from streamfilter.state.record import StateCodec
 from streamfilter.wire import columns
 from streamfilter.wire.reading import Reading
@@ -37,7 +40,7 @@ _FAILURES = {
 
 
 def failures(out: Posteriors, problems: Sequence[str] = ()) -> ErrorsByIndex:
-    """Why the kernel refused readings. `problems` is the bank's account of the functions that failed."""
+    """Say why the kernel refused readings. `problems` is the bank's account of the functions that failed."""
     details = iter(problems)
     return {
         i: ReadingError(*_FAILURES.get(out.status[i]) or ("function_failed", next(details, "f or h failed")))
@@ -53,14 +56,21 @@ class Accepted(NamedTuple):
     batch: Batch
     out: Posteriors
     sensor_names: list[SensorNames] | None
+    events: list[tuple[int, Event]]
+    """Each with the index, among these readings, of the one that caused it."""
+
+    @property
+    def values(self) -> Floats:
+        """The values as they came, before any transform."""
+        return self.batch.untransformed if len(self.batch.untransformed) else self.batch.y
 
 
 class ModelStreams:
-    """With `by_name`, a count of sensors is that many places, which names take as they appear."""
+    """The streams of one model. With `by_name`, a count of sensors makes slots for names as they appear."""
 
     def __init__(self, model: Model, *, by_name: bool = False, id_bytes: int = 512) -> None:
         self.model = model
-        self.bank = Bank(model.canonical, extra=diagnostics.sections(model.width))
+        self.bank = Bank(model.canonical, extra=diagnostics.sections(model.width) | alarms.sections(model))
         self.codec = StateCodec(model, self.bank)
         self.names: list[str | None] = []
         """By slot. None is a free slot."""
@@ -71,14 +81,74 @@ class ModelStreams:
         self._initial_sensors = (sensor_index.VACANT,) * model.width if numbered else model.sensors
         self.sensor_names: list[SensorNames] | None = [] if numbered or not model.sensors else None
         """By slot, where sensors are admitted as they appear."""
+        self._heard = np.zeros(0)
+        """By slot, the time of the first `check_silence` since the stream's last reading, or NaN."""
 
     def sensors(self, slot: int) -> SensorNames:
-        return tuple(name or f"({place})" for place, name in enumerate(self._sensors_of(slot)))
+        return tuple(name or f"({index})" for index, name in enumerate(self._sensors_of(slot)))
 
     def diagnostics(self, slots: slice | Ints) -> diagnostics.Diagnostics:
         if isinstance(slots, slice):
             slots = slice(*slots.indices(len(self.names)))
         return diagnostics.summarise(self.bank, slots)
+
+    def alarms(self, slots: slice | Ints) -> Masks:
+        """Return the open alarms as bit masks by reason: one for each sensor, and last the whole stream's."""
+        return alarms.open_alarms(self.bank, self.bank.rows[: len(self.names)][slots])
+
+    def latest_values(self, slots: slice | Ints) -> Floats:
+        """Return each sensor's last value. NaN if it was out of `range`, or sensors are not watched."""
+        section = self.bank.rows[: len(self.names), self.bank.sections["health"]][slots]
+        if not section.size:
+            return np.full((len(section), self.model.width), np.nan)
+        return self.model.settings.untransformed(health.latest_values(section))
+
+    def check_silence(self, now: float) -> tuple[Ints, list[Event]]:
+        """Raise the alarm of each stream that has had no reading for too long, and return their slots."""
+        if self.bank.sections["alarms"].start == self.bank.sections["alarms"].stop:
+            return np.arange(0), []
+        heard = self._heard = np.append(self._heard, np.full(len(self.names) - len(self._heard), np.nan))
+        heard[np.isnan(heard)] = now
+        quiet = np.flatnonzero(
+            now - heard >= min(alarms.SILENT_SECONDS, self.model.settings.silent_after or np.inf)
+        )
+        quiet = quiet[now - heard[quiet] >= alarms.silence_limits(self.model, self.bank, quiet)]
+        slots = alarms.mark_silent(self.bank, quiet[self.bank.rows[quiet, STEP] > 0])
+        detail = "no reading for {:.0f} s".format
+        return slots, [
+            self._event(
+                slot, None, self.bank.rows[slot, STEP], now, True, alarms.SILENT, detail(now - heard[slot])
+            )
+            for slot in slots.tolist()
+        ]
+
+    def accept_sensor(self, stream: str, sensor: str) -> None:
+        """Learn afresh the calibration of a sensor that was replaced, and keep the rest of its stream."""
+        slot, index = self._find_sensor(stream, sensor)
+        system = self.bank.model.system
+        if not (system.inputs.shares or system.robustness.calibration.applied or system.robustness.gate):
+            raise UsageError(
+                f"models.{self.model.name} learns nothing of its sensors, so there is nothing to accept"
+            )
+        sensor_edits.forget(self.bank, self.bank.rows[slot], index, replaced=True)
+
+    def forget_sensor(self, stream: str, sensor: str) -> None:
+        """Erase a sensor and its alarms from a stream. Where sensors are admitted, its slot becomes free."""
+        slot, index = self._find_sensor(stream, sensor)
+        sensor_edits.forget(self.bank, self.bank.rows[slot], index, replaced=False)
+        self._set_sensors(
+            slot, tuple(sensor_index.VACANT if name == sensor else name for name in self._sensors_of(slot))
+        )
+
+    def _find_sensor(self, stream: str, sensor: str) -> tuple[int, int]:
+        if stream not in self.slots:
+            raise UsageError(f"there is no stream {stream!r}")
+        names = self._sensors_of(self.slots[stream])
+        if sensor not in sensor_index.indices(names):
+            raise UsageError(
+                f"stream {stream!r} has no sensor {sensor!r}; {suggestion(sensor, list(filter(None, names)))}"
+            )
+        return self.slots[stream], names.index(sensor)
 
     def add(self, names: Sequence[str]) -> Ints:
         """Start streams that are not here yet, and return their slots."""
@@ -114,6 +184,8 @@ class ModelStreams:
         slot = self.find([name])[0]
         self.bank.rows[slot] = row
         self._set_sensors(slot, sensors)
+        if self.sensor_names is None and sensors and sensors != self.model.sensors:
+            sensor_edits.follow_names(self.bank, self.bank.rows[slot], sensors, self.model.sensors)
 
     def load_current(self, values: dict[str, bytes]) -> dict[str, bytes]:
         """Load at one stroke the records that need no conversion, and return the others."""
@@ -126,7 +198,7 @@ class ModelStreams:
         return {} if len(current) == len(values) else {n: v for n, v in values.items() if n not in current}
 
     def find(self, names: Sequence[str]) -> Ints:
-        """The streams' slots, starting those that are new."""
+        """Return the streams' slots, starting those that are new."""
         new = [name for name in dict.fromkeys(names) if name not in self.slots]
         added = self.add(new)
         return added if len(new) == len(names) else np.fromiter(map(self.slots.get, names), dtype=np.int64)
@@ -209,9 +281,32 @@ class ModelStreams:
             )
             good = np.flatnonzero(out.status == ACCEPTED)
             reading_index, batch, out = reading_index[good], batch.take(good), out.take(good)
-        seen = np.where(np.isnan(received[reading_index]), batch.t, received[reading_index])
+        accepted = Accepted(reading_index, batch._replace(t=out.t, fold=NO_VECTOR), out, None, [])
+        seen = np.where(np.isnan(received[reading_index]), out.t, received[reading_index])
         diagnostics.observe(self.bank, batch.slots, seen, out, counters)
-        return Accepted(reading_index, batch, out, None)
+        if len(self._heard):
+            self._heard[batch.slots[batch.slots < len(self._heard)]] = np.nan
+        for change in alarms.update(self.model, self.bank, batch.slots, batch.y, seen, out):
+            k, detail = change.reading_index, alarms.explain(self.model, change, accepted.values, out)
+            event = self._event(
+                batch.slots[k], change.sensor, out.step[k], out.t[k], change.raised, change.reason, detail
+            )
+            accepted.events.append((k, event))
+        return accepted
+
+    def _event(
+        self, slot: int, sensor: int | None, step: float, t: float, raised: bool, reason: int, detail: str
+    ) -> Event:
+        return Event(
+            stream=self.names[slot] or "",
+            model=self.model.name,
+            sensor=None if sensor is None else self.sensors(slot)[sensor],
+            step=int(step),
+            t=float(t) if np.isfinite(t) else None,
+            event="raised" if raised else "cleared",
+            reason=alarms.REASONS[reason],
+            detail=detail,
+        )
 
     def _next_round(
         self,
@@ -221,7 +316,7 @@ class ModelStreams:
         waiting: Ints,
         refused: ErrorsByIndex,
     ) -> tuple[Ints, Ints, dict[int, tuple[Floats, SensorNames]]]:
-        """Who goes now and who waits, and the row and roster from before each change that was made."""
+        """Choose who goes now and who waits. Also returns the row and names from before each change."""
         expiring, joining = self._expiring(slots, received, waiting), self._joining(readings, slots, waiting)
         if not expiring and not joining:
             return waiting, waiting[:0], {}
@@ -254,7 +349,7 @@ class ModelStreams:
         return np.array(now, dtype=np.int64), np.array(later, dtype=np.int64), undo
 
     def _expiring(self, slots: Ints, received: Floats, waiting: Ints) -> set[int]:
-        """The readings that come after too long a silence, if nothing before them in this batch breaks it."""
+        """Find the readings that come after `expire_after`, unless an earlier one here is sooner."""
         if not self.model.settings.expire_after:
             return set()
         last_seen, times = self._last_seen()[slots[waiting]], received[waiting]
@@ -262,7 +357,7 @@ class ModelStreams:
         return set(waiting[times - earliest > self.model.settings.expire_after].tolist())
 
     def _joining(self, readings: Sequence[Reading], slots: Ints, waiting: Ints) -> set[int]:
-        """The readings that name a sensor that their stream has not admitted."""
+        """Find the readings that name a sensor that their stream has not admitted."""
         if self.sensor_names is None:
             return set()
         joining, sensor_names, sensors = set(), self.sensor_names, columns.parts(readings, "sensor")

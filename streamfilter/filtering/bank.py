@@ -7,13 +7,27 @@ from collections.abc import Mapping
 import numpy as np
 
 from streamfilter.filtering.buffers import Batch, Posteriors
-from streamfilter.filtering.kernel.robust import health_size
-from streamfilter.filtering.row import Layout, arrange
+from streamfilter.filtering.row import Layout, PerSensor, arrange
 from streamfilter.filtering.runner import Runner, Tapes
+from streamfilter.filtering.sensors.adaptive import ADAPTIVE
+from streamfilter.filtering.sensors.calibration import CALIBRATION
+from streamfilter.filtering.sensors.health import HABITS, HEALTH
 from streamfilter.filtering.statespace.reduce import Canonical
 from streamfilter.filtering.statespace.system import GAUSSIAN
+from streamfilter.filtering.timing import fingerprints, reorder
+from streamfilter.filtering.timing.clock import SOURCES
 from streamfilter.filtering.unscented import UnscentedRunner
 from streamfilter.jit import Floats, Ints
+
+PER_SENSOR = {
+    "seen": PerSensor(0, 1),
+    "health": HEALTH,
+    "habits": HABITS,
+    "calibration": CALIBRATION,
+    "adaptive": ADAPTIVE,
+    "sources": SOURCES,
+}
+"""The kernel's sections that hold a part for each sensor."""
 
 
 class Bank:
@@ -44,8 +58,19 @@ class Bank:
     def reset(self, slots: Ints | int) -> None:
         self.rows[slots] = self.blank
 
+    def factor_columns(self, states: Ints) -> Ints:
+        """Return where the row holds each of these states' own variance, the d of the UD form."""
+        return self.layout.factors + states * (states + 3) // 2
+
+    def covariance_factors(self, rows: Floats) -> Floats:
+        """Unpack the factored covariance of each row."""
+        size = len(self.model.m0)
+        P = np.zeros((len(rows), size, size))
+        P[:, *np.tril_indices(size)] = rows[:, self.sections["factors"]]
+        return P
+
     def fork(self, states: Floats) -> "Bank":
-        """A bank of its own for copies of these rows."""
+        """Make a bank of its own for copies of these rows."""
         bank = copy.copy(self)
         bank.rows = np.array(states[:, : self.layout.extra], order="C")
         return bank
@@ -79,7 +104,7 @@ class Bank:
         return out
 
     def _checked(self, batch: Batch) -> Batch:
-        """The kernel checks neither bounds nor types."""
+        """Check a batch's shapes and types, since the kernel does not."""
         system, size = self.model.system, len(batch.slots)
         n = len(system.sensors.row)
         shapes = [
@@ -89,7 +114,8 @@ class Bank:
             (size, system.inputs.regressors),
             (size, n),
             (size, n),
-            (size,),
+            *[(size,)] * 5,
+            (size, n),
         ]
         needed = {"y", "t"} if system.timing.interval and not len(batch.elapsed) else {"y"}
         for name, part, shape in zip(Batch._fields, batch, shapes, strict=True):
@@ -102,20 +128,33 @@ class Bank:
 
 
 def _starting_sections(model: Canonical) -> dict[str, Floats]:
-    system = model.system
+    system, n = model.system, len(model.system.sensors.row)
     timed, guarded = system.timing.interval > 0, system.robustness.gate > 0
-    timeline = {
+
+    def per_sensor(name: str, needed: object) -> Floats:
+        return np.zeros(PER_SENSOR[name].size(n) if needed else 0)
+
+    estimate = {
         "mean": model.m0,
         "factors": model.P0[np.tril_indices(len(model.m0))],
         "scale": np.array(model.scale[:2] if model.scale else [], dtype=float),
         "lags": np.full(system.inputs.lags, np.nan),
+        "zone": np.full(int(model.local_time), np.nan),
         "clock": np.array([np.nan, 0.0, 0.0] if timed else []),
     }
-    return {
+    core = {
         "head": np.array([0.0, np.nan, 0.0]),
-        **timeline,
-        "backup": np.concatenate(list(timeline.values())) if timed else np.zeros(0),
-        "seen": np.zeros(system.inputs.shares),
-        "health": np.zeros(health_size(len(system.sensors.row)) if guarded else 0),
+        **estimate,
+        "seen": per_sensor("seen", system.inputs.shares or (system.inputs.members and not guarded)),
+        "health": per_sensor("health", guarded),
         "seed": np.zeros(int(system.sensors.family != GAUSSIAN)),
+        "habits": per_sensor("habits", guarded),
+        "calibration": per_sensor("calibration", guarded and system.robustness.calibration.distance),
+        "adaptive": per_sensor("adaptive", system.sensors.adaptive),
+    }
+    return core | {
+        "backup": np.concatenate(list(estimate.values())) if timed else np.zeros(0),
+        "sources": per_sensor("sources", timed),
+        "fingerprints": np.zeros(fingerprints.section_size(n) if timed else 0),
+        "reorder": np.zeros(reorder.section_size(system, sum(map(len, core.values())))),
     }

@@ -1,4 +1,4 @@
-"""The arrays that go into and come out of the kernel. N is readings, n sensors, K views.
+"""The arrays that go into and come out of the kernel. N is readings, n sensors, K outputs.
 
 An array that is not needed has no rows. NaN stands for missing or undefined.
 """
@@ -31,6 +31,16 @@ class Batch(NamedTuple):
     """(N, n) exposure or trials"""
     elapsed: Floats = NO_VECTOR
     """(N,) steps to take before each reading, whatever the clock says"""
+    received: Floats = NO_VECTOR
+    """(N,) the Kafka timestamp, in seconds"""
+    fold: Floats = NO_VECTOR
+    """(N,) for a local time that occurs twice, the seconds from `t` to its second occurrence"""
+    utc_offset: Floats = NO_VECTOR
+    """(N,) seconds, for seasons that follow local time"""
+    hindsight: Floats = NO_VECTOR
+    """(N,) 1 where later readings have shown that an outlier is the start of a shift"""
+    untransformed: Floats = NO_MATRIX
+    """(N, n) the values as they came, where `y` holds their logarithms"""
 
     def take(self, index: slice | Ints) -> "Batch":
         return Batch._make(part[index] if len(part) else part for part in self)
@@ -40,7 +50,10 @@ class Posteriors(NamedTuple):
     status: Bytes
     """(N,) where this is not ACCEPTED, the other arrays' rows mean nothing"""
     flags: Bytes
+    notes: Bytes
     step: Floats
+    t: Floats
+    """(N,) the reading's time, with an ambiguous local time resolved"""
     nis: Floats
     loglik: Floats
     """(N,) over the values that had a proper forecast, given the values before them"""
@@ -50,6 +63,8 @@ class Posteriors(NamedTuple):
     """(N,) whether some value had no proper forecast"""
     scale: Floats
     """(N, 2) α and β"""
+    variance_factor: Floats
+    """(N,) by which `adaptive` has multiplied `var`"""
     mean: Floats
     """(N, K)"""
     var: Floats
@@ -59,7 +74,11 @@ class Posteriors(NamedTuple):
     innovation: Floats
     z: Floats
     """(N, n) standardised innovations: N(0, 1) under the model, whatever the family or scale"""
+    half_width: Floats
+    """(N, n) under `adaptive`, how far the forecast's 95% interval reaches on each side"""
     verdicts: Bytes
+    distance: Floats
+    """(N, n, 2) for a value with the verdict DRIFT: its distance from its peers, and the usual one"""
     cov: Floats
     """(N, K, K)"""
     forecast_cov: Floats
@@ -73,20 +92,24 @@ class Posteriors(NamedTuple):
     ) -> "Posteriors":
         n, K = len(system.sensors.row), len(system.outputs.row)
         N, C = size * moments, size * cov
-        status, flags, diffuse = np.zeros((3, size), dtype=np.uint8)
-        step, nis, loglik, degrees = np.empty((4, size))
+        rules, adaptive = system.robustness, system.sensors.adaptive
+        status, flags, notes, diffuse = np.zeros((4, size), dtype=np.uint8)
+        step, t, nis, loglik, degrees = np.empty((5, size))
         mean, var = np.empty((2, N, K))
         forecast_mean, forecast_var, innovation, z = np.empty((4, N, n))
         return cls(
-            *(status, flags, step, nis, loglik, degrees, diffuse),
+            *(status, flags, notes, step, t, nis, loglik, degrees, diffuse),
             scale=np.empty((size if system.scale_discount else 0, 2)),
+            variance_factor=np.empty(size * adaptive),
             mean=mean,
             var=var,
             forecast_mean=forecast_mean,
             forecast_var=forecast_var,
             innovation=innovation,
             z=z,
-            verdicts=np.zeros((size if system.robustness.gate else 0, n), dtype=np.uint8),
+            half_width=np.empty((size * adaptive, n)),
+            verdicts=np.zeros((size if rules.gate else 0, n), dtype=np.uint8),
+            distance=np.empty((size if rules.gate and rules.calibration.distance else 0, n, 2)),
             cov=np.empty((C, K, K)),
             forecast_cov=np.empty((C, n, n)),
             states=np.empty((size * states, layout.extra)),
@@ -120,14 +143,16 @@ class Work(NamedTuple):
 
     row: Floats
     """A copy of the stream's row, which replaces it only if the reading succeeds."""
+    prepared: Floats
+    """The steps and the turn of the seasons that `T` is for, and whether it is finite."""
     m: Floats
     P: Floats
     a: Floats
     T: Floats
-    """(3, R, r + 1) the transition over the time elapsed, then room to compute it"""
+    """(3, n_augmented, n_state + 1) the transition over the time elapsed, then room to compute it"""
     noise: Floats
     spans: Ints
-    """(R, 2) the range of each row of T that is not zero"""
+    """(n_augmented, 2) the range of each row of T that is not zero"""
     inputs: Floats
     row_mean: Floats
     row_var: Floats
@@ -135,13 +160,17 @@ class Work(NamedTuple):
     """(n,) the values taken in, NaN for the others; for counts, their Gaussian equivalents"""
     v: Floats
     """(n,) the measurement noise of those values"""
+    factor: Floats
+    """(n,) by which `adaptive` multiplies each forecast's variance"""
+    gate: Floats
+    """(n,) the standardised error beyond which each value is an outlier"""
     order: Ints
     spare: Floats
     keep: Floats
-    """(n,) see `reporting`"""
+    """(n,) see `moments`"""
     pull: Floats
     columns: Floats
-    """(R + 2, n) see `collapsing`"""
+    """(n_augmented + 2, n) see `collapse`"""
     triangle: SparseRows
     left: Floats
     shift: Floats
@@ -150,18 +179,23 @@ class Work(NamedTuple):
     def empty(cls, system: System, layout: Layout) -> "Work":
         n_augmented, n, inputs = len(system.dynamics.T), len(system.sensors.row), system.inputs
         return cls(
-            row=np.zeros(layout.extra),
+            row=np.zeros(layout.backup),
+            prepared=np.full(3, np.nan),
             m=np.zeros(n_augmented),
             P=np.zeros((n_augmented, n_augmented)),
             a=np.zeros(n_augmented),
             T=np.zeros((3, *system.dynamics.T.shape)),
             noise=np.zeros((3, n_augmented, n_augmented)),
             spans=np.zeros((n_augmented, 2), dtype=np.int64),
-            inputs=np.zeros(inputs.regressors + inputs.lags + inputs.shares),
+            inputs=np.zeros(
+                inputs.regressors + inputs.lags + inputs.shares + 3 * inputs.members + bool(inputs.members)
+            ),
             row_mean=np.zeros(len(system.rows.bias)),
             row_var=np.zeros(len(system.rows.bias)),
             y=np.zeros(n),
             v=np.zeros(n),
+            factor=np.ones(n),
+            gate=np.zeros(n),
             order=np.arange(n),
             spare=np.zeros(max(n, len(system.outputs.row))),
             keep=np.zeros(n),

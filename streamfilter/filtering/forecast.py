@@ -1,4 +1,4 @@
-"""Forecasts: the filter run ahead, on copies of the states, with every value missing."""
+"""Forecasts, made by repeating the predict step on copies of the states."""
 
 from collections.abc import Sequence
 
@@ -14,7 +14,7 @@ from streamfilter.jit import Floats
 def forecast(
     bank: Bank, states: Floats, horizons: Sequence[int], *, cov: bool = False, x: Sequence[Floats] = ()
 ) -> list[Posteriors]:
-    """For each horizon, the views and the reading that many steps after each row of `states`.
+    """Forecast for each horizon the outputs and the reading, that many steps after each row of `states`.
 
     Horizon 0 is the stored state itself. `x` holds the regressors for each horizon; what depends on
     unknown ones is NaN. Counts are forecast for one unit of exposure, or one trial.
@@ -42,20 +42,18 @@ def forecast(
 
 
 def _feed_back(bank: Bank, states: Floats, results: dict[int, Posteriors]) -> None:
-    """An autoregression's later forecasts multiply uncertain coefficients by uncertain readings.
+    """Correct an autoregression's later forecasts, which multiply uncertain coefficients and readings.
 
-    Treat the two as jointly normal, and carry the exact mean and variance of each product forward.
+    The two are treated as jointly normal, and the exact mean and variance of each product carried forward.
     """
     system, layout = bank.model.system, bank.layout
     r, p = len(bank.model.m0), system.inputs.lags
-    P = np.zeros((len(states), r, r))
-    P[:, *np.tril_indices(r)] = states[:, layout.factors : layout.scale]
-    directions, weights = split(P)
+    directions, weights = split(bank.covariance_factors(states))
     scale = np.ones(len(states))
     if system.scale_discount:
         alpha, beta = states[:, layout.scale : layout.lags].T * system.scale_discount
         scale = np.where(alpha > 1, beta / (alpha - 1), np.nan)
-    m = np.hstack([states[:, layout.mean : layout.factors], states[:, layout.lags : layout.clock]])
+    m = np.hstack([states[:, layout.mean : layout.factors], states[:, layout.lags : layout.zone]])
     C = np.zeros((len(states), r + p, r + p))
     C[:, :r, :r] = np.einsum(
         "nji,nj,njk->nik", directions, np.where(weights < 0, np.nan, weights), directions

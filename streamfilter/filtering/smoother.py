@@ -1,8 +1,8 @@
 """Smoothing: each step's posterior given all of a stream's readings.
 
-Going backwards, everything that later readings say about the state is boiled down to at most r
-pseudo-observations of it, which the filter's own update then takes in. This inverts no covariance, so it
-holds for singular and diffuse ones. The pseudo-observations are factored like a covariance: row j of `J`
+A backward information filter sums up the later readings as at most one pseudo-observation for each state,
+and the forward filter's own update takes those in. This inverts no covariance, so it holds for singular
+and diffuse ones. The pseudo-observations are factored like a covariance: row j of `J`
 says that Σ_i J[j, i]·state_i, with J[j, j] read as 1, is J[j, 0], with precision J[j, j]. A negative
 precision is an infinite one.
 """
@@ -13,7 +13,7 @@ from streamfilter.filtering.bank import Bank
 from streamfilter.filtering.buffers import Batch, Posteriors, Tape, Work
 from streamfilter.filtering.kernel.moments import report
 from streamfilter.filtering.kernel.predict import HUGE
-from streamfilter.filtering.row import ACCEPTED, CLOCK
+from streamfilter.filtering.row import ACCEPTED, LATEST, OUTLIER, RESTORED, SHIFT, TOO_LATE
 from streamfilter.filtering.runner import Tapes
 from streamfilter.filtering.statespace.reduce import Canonical
 from streamfilter.filtering.statespace.system import System
@@ -25,7 +25,7 @@ from streamfilter.filtering.ud import (
     flush_cancellation,
     rank_one_update,
 )
-from streamfilter.jit import Bytes, Floats, kernel, routine
+from streamfilter.jit import Bytes, Floats, Ints, kernel, routine
 
 TAPE_BYTES = 64 << 20
 """The steps are recorded a stretch at a time, by filtering again from a saved state."""
@@ -34,24 +34,52 @@ TAPE_BYTES = 64 << 20
 def smooth(
     bank: Bank, batch: Batch, *, cov: bool = False, variants: dict[int, Canonical] | None = None
 ) -> Posteriors:
-    """Advance the bank as `Bank.advance` does, but report the views given all of the batch."""
+    """Advance the bank as `Bank.advance` does, but report the outputs given all of the batch."""
+    if bank.model.system.timing.reorder and (np.diff(batch.t) < 0).any():
+        order = np.argsort(batch.t, kind="stable")
+        return smooth(bank, batch.take(order), cov=cov).take(np.argsort(order))
     before = bank.rows[:, : bank.layout.extra].copy()
     out = bank.advance(batch, cov=cov, states=True, variants=variants)
-    accepted = np.flatnonzero(out.status == ACCEPTED)
-    by_stream = accepted[np.argsort(batch.slots[accepted], kind="stable")]
-    for reading_index in np.split(by_stream, np.flatnonzero(np.diff(batch.slots[by_stream])) + 1):
-        if len(reading_index):
-            part, start = out.take(reading_index), before[batch.slots[reading_index[0]]]
-            own = (
-                {i: variants[k] for i, k in enumerate(reading_index.tolist()) if k in variants}
-                if variants
-                else {}
-            )
-            _smooth_stream(bank, start, batch.take(reading_index), part, own)
-            out.mean[reading_index], out.var[reading_index] = part.mean, part.var
-            if cov:
-                out.cov[reading_index] = part.cov
+    if (out.flags & SHIFT).any() and (hindsight := _starts_of_shifts(batch, out)).any():
+        bank.rows[:, : bank.layout.extra], batch = before, batch._replace(hindsight=hindsight)
+        out = bank.advance(batch, cov=cov, states=True, variants=variants)
+    # A reading that is too late changes the stream's view of its clock, so it is filtered again too.
+    for reading_index in _by_stream(batch, np.isin(out.status, (ACCEPTED, TOO_LATE))):
+        part, start = out.take(reading_index), before[batch.slots[reading_index[0]]]
+        own = (
+            {i: variants[k] for i, k in enumerate(reading_index.tolist()) if k in variants}
+            if variants
+            else {}
+        )
+        _smooth_stream(bank, start, batch.take(reading_index), part, own)
+        out.mean[reading_index], out.var[reading_index] = part.mean, part.var
+        if cov:
+            out.cov[reading_index] = part.cov
     return out
+
+
+def _by_stream(batch: Batch, chosen: np.ndarray) -> list[Ints]:
+    """Split the chosen readings' indices by stream."""
+    index = np.flatnonzero(chosen)
+    index = index[np.argsort(batch.slots[index], kind="stable")]
+    return np.split(index, np.flatnonzero(np.diff(batch.slots[index])) + 1) if len(index) else []
+
+
+def _starts_of_shifts(batch: Batch, out: Posteriors) -> Floats:
+    """Mark the first of each run of outliers that ended in a shift: they were right all along."""
+    starts = np.zeros(len(batch.slots))
+    rejected = ((out.verdicts == OUTLIER) | np.isnan(batch.y)).all(axis=1)
+    for index in _by_stream(batch, (out.status == ACCEPTED) & ~np.isnan(batch.y).all(axis=1)):
+        for shift in np.flatnonzero(out.flags[index] & SHIFT).tolist():
+            first, moved = shift, np.nansum(out.innovation[index[shift]])
+            while (
+                first
+                and rejected[index[first - 1]]
+                and np.nansum(out.innovation[index[first - 1]]) * moved > 0
+            ):
+                first -= 1
+            starts[index[first]] = first < shift
+    return starts
 
 
 def _smooth_stream(
@@ -84,20 +112,24 @@ def _smooth_stream(
 
 
 def _surviving_steps(bank: Bank, out: Posteriors) -> Bytes:
-    """Which readings the final state descends from: not those whose leap in time was taken back."""
-    kept, layout = np.ones(len(out.step), dtype=np.uint8), bank.layout
-    for k in reversed(np.flatnonzero(out.flags & CLOCK)):
+    """Mark the readings that the final state descends from: not those whose leap in time was taken back."""
+    kept: Bytes = (out.status == ACCEPTED).astype(np.uint8)
+    layout = bank.layout
+    for k in reversed(np.flatnonzero(out.notes & RESTORED)):
         if kept[k] and k > 0:
-            resumed = out.states[k - 1, layout.clock + layout.backup - layout.mean]
-            earlier = np.flatnonzero(out.states[:k, layout.clock] == resumed)
+            resumed = out.states[k - 1, layout.backup + layout.clock - layout.mean + LATEST]
+            earlier = np.flatnonzero(out.states[:k, layout.clock + LATEST] == resumed)
             kept[earlier[-1] + 1 if len(earlier) else 0 : k] = 0
     return kept
 
 
 def _scales(system: System, out: Posteriors) -> Floats:
-    """β / (α - 1) given all the readings. A drifting scale is averaged backwards at its discount."""
+    """Return the factor on each step's variances. For `scale` that is β / (α - 1) given all the readings,
+    and a drifting scale is averaged backwards at its discount."""
     if not system.scale_discount:
-        return np.ones(len(out.step))
+        return out.variance_factor if system.sensors.adaptive else np.ones(len(out.step))
+    for k in np.flatnonzero(out.status).tolist():
+        out.scale[k] = out.scale[k - 1]
     alpha, precision = out.scale[:, 0].copy(), out.scale[:, 0] / out.scale[:, 1]
     for k in range(len(alpha) - 2, -1, -1):
         for series in (alpha, precision):

@@ -11,17 +11,19 @@ from collections.abc import Callable
 
 import numpy as np
 
-from streamfilter.filtering.buffers import Batch, Posteriors, Tape
-from streamfilter.filtering.kernel.clock import keep_time
-from streamfilter.filtering.row import ACCEPTED, FAILED, FLAGS, STEP, Layout
+from streamfilter.filtering.buffers import NO_VECTOR, Batch, Posteriors, Tape
+from streamfilter.filtering.kernel.loop import place_in_time
+from streamfilter.filtering.row import ACCEPTED, FAILED, LATE, REPEAT, STEP, TOO_LATE, Layout
 from streamfilter.filtering.runner import Runner, Tapes
 from streamfilter.filtering.statespace.reduce import Canonical
 from streamfilter.filtering.statespace.spec import Functions
 from streamfilter.filtering.statespace.system import Timing
+from streamfilter.filtering.timing.clock import elapse
 from streamfilter.filtering.ud import copy_factors, rank_one_update
 from streamfilter.jit import Floats, kernel, routine
 
 _FIRST, _ONE = np.zeros(1, dtype=np.int64), np.ones(1)
+HALF_TURN = 0.99 * math.pi
 
 
 class FunctionFailed(Exception):
@@ -36,8 +38,8 @@ class UnscentedRunner(Runner):
         system, r, n = self.system, len(model.m0), len(model.system.sensors.row)
         self._timing, self._functions = system.timing, functions
         dynamics = system.dynamics._replace(T=system.dynamics.T.copy(), noise=system.dynamics.noise.copy())
-        rows = system.rows._replace(bias=system.rows.bias.copy())
-        self.system = system._replace(dynamics=dynamics, rows=rows, timing=Timing(0.0, 0.0, 1.0))
+        rows = system.rows
+        self.system = system._replace(dynamics=dynamics, timing=Timing(0.0, 0.0, 1.0))
         self._W = dynamics.noise[-r:, -r:].copy()
         self._rows = np.stack([system.sensors.row, system.outputs.row[model.blocks["signal"]]])
         self._positions = rows.starts[self._rows + 1, None] + np.arange(-r, 0)
@@ -56,12 +58,12 @@ class UnscentedRunner(Runner):
             except FunctionFailed as error:
                 out.status[k] = FAILED
                 problems.append(str(error))
-            if out.status[k] == ACCEPTED:
+            if out.status[k] in (ACCEPTED, TOO_LATE):
                 rows[slot, : self.layout.extra] = row[0]
         return problems
 
     def _step(self, row: Floats, batch: Batch, out: Posteriors, tape: Tape) -> None:
-        timing, flags = self._timing, 0
+        timing = self._timing
         steps = 1.0 if row[0, STEP] else timing.first_step
         if len(batch.elapsed):
             steps += batch.elapsed[0] - 1.0
@@ -69,11 +71,14 @@ class UnscentedRunner(Runner):
                 self._linear_step(row, batch, out, tape, 1.0)
                 steps -= 1
         elif timing.interval:
-            out.status[0], flags, steps = _keep_time(row[0], self.layout, timing, batch.t[0])
+            out.status[0], steps, late = _keep_time(row[0], self.layout, timing, batch, out)
+            # f cannot be run backwards, so a value from an earlier step is left out.
+            y = np.full_like(batch.y, np.nan) if late >= 0.5 or out.flags[0] & REPEAT else batch.y
+            batch = batch._replace(t=out.t.copy(), y=y, fold=NO_VECTOR)
+            if out.status[0] == TOO_LATE and len(out.states):
+                out.states[0] = row[0]
         if out.status[0] == ACCEPTED:
             self._linear_step(row, batch, out, tape, steps)
-            out.flags[0] |= flags
-            row[0, FLAGS] = out.flags[0]
         if out.status[0] == ACCEPTED and not len(batch.elapsed):
             # A state at which f or h fails would fail every later reading: refuse the one that leads there.
             self._lines(self._state(row), 1.0)
@@ -89,13 +94,13 @@ class UnscentedRunner(Runner):
         rows.weights[self._positions], rows.bias[self._rows] = F[:, :r], F[:, r]
         y = batch.y.copy()
         _unwrap(y, forecast, self._angles)
-        self._call(row, Batch(_FIRST, y, batch.t, batch.x, batch.variance, batch.exposure, _ONE), out, tape)
+        self._call(row, batch._replace(slots=_FIRST, y=y, elapsed=_ONE), out, tape)
 
     def _linearise(self, state: bytes, steps: float) -> tuple[Floats, Floats, Floats, Floats, Floats]:
-        """G and F, each with a column of constants; the factored noise of each; and the forecast."""
+        """Return G and F, each with a column of constants; the factored noise of each; and the forecast."""
         r, n, kappa = len(self._W), len(self._angles), self._functions.kappa
         m, P, points = np.empty(r), np.zeros((r, r)), np.empty((2 * r + 1, r))
-        _unpack(np.frombuffer(state), m, P, kappa, points)
+        _unpack(np.frombuffer(state), m, P, kappa, self._state_angles, points)
         G, W, F, V = np.eye(r, r + 1), np.zeros((r, r)), np.empty((n, r + 1)), np.zeros((n, n))
         if steps:
             values = _evaluate("f", lambda x: self._functions.f(x, steps), points, r)
@@ -119,26 +124,36 @@ def _evaluate(name: str, function: Callable[[Floats], object], points: Floats, s
 
 
 @kernel
-def _keep_time(row: Floats, layout: Layout, timing: Timing, t: float) -> tuple[int, int, float]:
-    return keep_time(row, layout, timing, False, t)
+def _keep_time(
+    row: Floats, layout: Layout, timing: Timing, batch: Batch, out: Posteriors
+) -> tuple[int, float, float]:
+    """Move the clock to a batch's one reading. Returns its status, the steps passed and its lateness."""
+    status, at = place_in_time(row, layout, timing, batch, out, 0)
+    steps, late = elapse(row, layout, timing, False, at) if status == ACCEPTED else (0.0, 0.0)
+    out.flags[0] |= LATE if late else 0
+    return status, steps, late
 
 
 @kernel
-def _unpack(state: Floats, m: Floats, P: Floats, kappa: float, points: Floats) -> None:
+def _unpack(state: Floats, m: Floats, P: Floats, kappa: float, angles: np.ndarray, points: Floats) -> None:
     at = len(m)
     for j in range(len(m)):
         m[j] = state[j]
         for i in range(j + 1):
             P[j, i] = state[at + i]
         at += j + 1
-    _place_points(m, P, kappa, points)
+    _place_points(m, P, kappa, angles, points)
 
 
 @routine
-def _place_points(m: Floats, P: Floats, kappa: float, points: Floats) -> None:
+def _place_points(m: Floats, P: Floats, kappa: float, angles: np.ndarray, points: Floats) -> None:
+    """Write the sigma points. Where they would reach round a circle, narrow P until they do not."""
     r = len(m)
     for j in range(r):
         points[0, j] = m[j]
+        for i in range(j + 1):
+            if angles[i] and (P[j, i] or i == j):
+                P[j, j] = min(P[j, j], (HALF_TURN / (P[j, i] if i < j else 1.0)) ** 2 / (r + kappa))
         reach = math.sqrt((r + kappa) * P[j, j])
         for i in range(r):
             step = reach * (P[j, i] if i < j else 1.0 if i == j else 0.0)
@@ -212,4 +227,4 @@ def _predict(
         for i in range(r):
             a[i] = (values[1 + j, i] - values[1 + r + j, i]) / 2.0
         rank_one_update(P, r, a, 1.0 / (r + kappa))
-    _place_points(m, P, kappa, points)
+    _place_points(m, P, kappa, angles, points)

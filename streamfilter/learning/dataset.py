@@ -93,7 +93,7 @@ def collect(config: Config, batches: Iterable[Decoded], count: Counting | None =
     engine, start = Engine(config), 0
     collectors = {streams: _Collector(streams) for streams in engine.models}
     for decoded in batches:
-        parts, dead_letters, _ = engine.advance(decoded)
+        parts, dead_letters, *_ = engine.advance(decoded)
         for streams, accepted in parts:
             collectors[streams].add(decoded.readings, accepted, start)
         start += len(decoded.readings)

@@ -37,18 +37,22 @@ class Likelihood:
 
     def anchor(self, point: Floats) -> bool:
         """Count the values that are scored at an ordinary point. False if the filter fails there."""
-        outs = self._filter(point)
+        outs = self.filter(point)
         self.values = int(sum(out.degrees.sum() for out in outs))
         return bool(outs)
 
     def terms(self, point: Floats) -> Floats | None:
         """Return each reading's log-likelihood, or None if the model is not valid or the filter fails."""
-        outs = self._filter(point)
+        outs = self.filter(point)
         if not outs or sum(out.degrees.sum() for out in outs) != self.values:
             return None
-        terms = outs[0].loglik if len(outs) == 1 else np.concatenate([out.loglik for out in outs])
+        terms = self.scores(outs[0]) if len(outs) == 1 else np.concatenate([self.scores(out) for out in outs])
         terms = terms if len(terms) == len(self._cuts) else np.add.reduceat(terms, self._cuts)
         return terms if abs(terms.sum()) < 1e140 else None
+
+    def scores(self, out: Posteriors) -> Floats:
+        """Return each reading's term. A subclass may take the errors to be other than normal."""
+        return out.loglik
 
     def __call__(self, point: Floats) -> float:
         terms = self.terms(point)
@@ -59,7 +63,7 @@ class Likelihood:
         reading_index = np.sort(np.argsort(self.dataset.batch.slots, kind="stable")[:size])
         return Likelihood(self.space, self.dataset.take(reading_index), self.shifts[reading_index])
 
-    def _filter(self, point: Floats) -> list[Posteriors]:
+    def filter(self, point: Floats) -> list[Posteriors]:
         """Filter at a point. The last result is kept, since one stage of a fit begins where another ended."""
         if point.tobytes() != self._last[0]:
             self._last = point.tobytes(), self._filter_afresh(point)
@@ -112,4 +116,4 @@ def _forget_level(bank: Bank, slots: Ints) -> None:
     The states that a shift resets come first, so marking their factors leaves the others' alone.
     """
     loose = np.flatnonzero(bank.model.system.robustness.reset_level == ON_SHIFT)
-    bank.rows[slots[:, None], bank.layout.factors + loose * (loose + 3) // 2] = -1.0
+    bank.rows[slots[:, None], bank.factor_columns(loose)] = -1.0

@@ -1,5 +1,7 @@
 """The settings that every kind of model takes."""
 
+import math
+import zoneinfo
 from pathlib import Path
 from typing import Annotated, ClassVar, Literal
 
@@ -16,7 +18,12 @@ from streamfilter.settings import Settings
 
 MOST_SENSORS = 4096
 MOST_STATES = 1024
+MOST_ENTRIES = 1 << 25
+"""Of any one matrix, which bounds the time and memory that building a model takes."""
+MOST_REORDER = 4096
 LATE_STEPS = 20
+NO_LOGARITHM = -1e99
+"""Stands for the logarithm of a value that has none. It is outside every `range`."""
 
 Positive = Annotated[float, Meta(gt=0, le=1e200)]
 Share = Annotated[float, Meta(gt=0, le=1)]
@@ -62,14 +69,18 @@ class Kind(Settings, frozen=True, kw_only=True):
     scale: ScaleSettings | None = None
     interval: Positive | None = None
     late_tolerance: Annotated[float, Meta(ge=0)] | None = None
+    reorder: Annotated[int, Meta(ge=0, le=MOST_REORDER)] = 0
     robust: bool | RobustSettings = False
+    range: tuple[float, float] | None = None
+    adaptive: bool = False
+    silent_after: Positive | None = None
     per_reading: tuple[str, ...] = ()
     estimate: tuple[str, ...] = ()
     expire_after: Positive | None = None
     on_shape_change: Literal["refuse", "reset"] = "refuse"
 
     def structure(self, folder: Path) -> Structure:
-        """Files that the settings name are looked for in `folder`."""
+        """Build the model's matrices. Files that the settings name are looked for in `folder`."""
         raise TypeError(f"{type(self).__name__} is not a kind")
 
     def sensor_names(self, count: int) -> tuple[str, ...]:
@@ -77,6 +88,14 @@ class Kind(Settings, frozen=True, kw_only=True):
 
     def regressor_names(self) -> tuple[str, ...]:
         return ()
+
+    def zone(self) -> zoneinfo.ZoneInfo | None:
+        """Return the time zone that the seasons follow, if any."""
+        return None
+
+    def is_watched(self) -> bool:
+        """Tell whether the model keeps track of each sensor."""
+        return bool(self.robust or self.range or self.adaptive)
 
     def sensor_count(self) -> int | None:
         if isinstance(self.sensors, Admission):
@@ -94,7 +113,7 @@ class Kind(Settings, frozen=True, kw_only=True):
         return np.zeros((n, n))
 
     def drift(self, key: str, default: float | None = None) -> object:
-        """The value of a setting that is part of W, which a discount factor replaces."""
+        """Return the value of a setting that is part of W, which a discount factor replaces."""
         value = getattr(self, key)
         if self.discount is None:
             return default if value is None else value
@@ -110,26 +129,77 @@ class Kind(Settings, frozen=True, kw_only=True):
         return shapes.vector("m0", 0.0 if self.m0 is None else self.m0, r), C0
 
     def options(self) -> Options:
-        if self.family != "gaussian" and (self.scale or self.transform != "none"):
-            raise ConfigError(f"{'scale' if self.scale else 'transform'}: not for {self.family} counts")
-        if self.late_tolerance is not None and not self.interval:
-            raise ConfigError("late_tolerance: without interval no reading is late; set interval too")
-        interval = self.interval or 0.0
-        tolerance = LATE_STEPS * interval if self.late_tolerance is None else self.late_tolerance
+        if self.family != "gaussian":
+            for key in ("scale", "transform", "adaptive"):
+                if getattr(self, key) not in (None, "none", False):
+                    raise ConfigError(f"{key}: not for {self.family} counts")
+        if self.adaptive and self.scale:
+            raise ConfigError("adaptive: this and scale both learn the size of the errors; choose one")
         options = Options(
             family={"gaussian": GAUSSIAN, "poisson": POISSON, "binomial": BINOMIAL}[self.family],
             discount=self.discount or 1.0,
             scale=Scale(self.scale.alpha, self.scale.beta, self.scale.discount) if self.scale else None,
-            timing=Timing(interval, tolerance, float(self.prior_at == "previous_step")),
+            timing=self._timing(),
+            range=self._range(),
+            adaptive=self.adaptive,
+            local_time=self.zone() is not None,
         )
-        if not self.robust:
+        if not self.is_watched():
             return options
-        robust = RobustSettings() if self.robust is True else self.robust
-        return options._replace(gate=robust.gate, patience=robust.patience, repeats=robust.repeats)
+        rules = self.robust if isinstance(self.robust, RobustSettings) else RobustSettings()
+        gate, repeats = (rules.gate, rules.repeats) if self.robust else (math.inf, 0)
+        return options._replace(gate=gate, patience=rules.patience, repeats=repeats)
+
+    def _timing(self) -> Timing:
+        for key, given in (("late_tolerance", self.late_tolerance is not None), ("reorder", self.reorder)):
+            if given and not self.interval:
+                raise ConfigError(f"{key}: without interval no reading is late; set interval too")
+        if self.reorder and set(self.per_reading) - {"variance"}:
+            raise ConfigError(
+                "reorder: a reading's own matrices cannot be kept; per_reading may list only 'variance'"
+            )
+        interval, tolerance = self.interval or 0.0, self.late_tolerance
+        if tolerance is None:
+            tolerance = max(LATE_STEPS, self.reorder) * interval
+        return Timing(interval, tolerance, float(self.prior_at == "previous_step"), self.reorder)
+
+    def _range(self) -> tuple[float, float]:
+        """Return the range of valid values, on the scale that the filter sees."""
+        low, high = self.range or (-math.inf, math.inf)
+        if not low < high:
+            raise ConfigError("range: expected the lowest valid value and then the highest, such as [0, 100]")
+        if self.transform == "none":
+            return low, high
+        ends = np.fmax(self.transformed(np.array([low, high])), NO_LOGARITHM / 2)
+        return float(ends[0]), float(ends[1])
+
+    def transformed(self, values: Floats) -> Floats:
+        """Apply `transform`."""
+        if self.transform == "none":
+            return values
+        logarithm, least = (np.log, 0.0) if self.transform == "log" else (np.log1p, -1.0)
+        with np.errstate(all="ignore"):
+            return np.where((values <= least) & np.isfinite(values), NO_LOGARITHM, logarithm(values))
+
+    def untransformed(self, values: Floats) -> Floats:
+        """Undo `transform`."""
+        if self.transform == "none":
+            return values
+        with np.errstate(over="ignore"):
+            return np.exp(values) if self.transform == "log" else np.expm1(values)
+
+
+def require_small(key: str, rows: int, columns: int) -> None:
+    """Refuse a model for the size of one of its matrices, before that is built."""
+    if rows * columns > MOST_ENTRIES:
+        raise ConfigError(
+            f"{key}: the model would need a matrix of {rows:,} by {columns:,}, and the limit is "
+            f"{MOST_ENTRIES:,} entries; use fewer sensors or states"
+        )
 
 
 def names(key: str, given: int | list[str] | list[str | int]) -> tuple[str, ...]:
-    """A count stands for the names "0", "1" and so on."""
+    """Check a list of names. A count stands for the names "0", "1" and so on."""
     found = tuple(map(str, range(given) if isinstance(given, int) else given))
     if len(set(found)) < len(found):
         raise ConfigError(f"{key}: {next(name for name in found if found.count(name) > 1)!r} is listed twice")

@@ -13,11 +13,13 @@ import numpy as np
 
 from streamfilter.errors import ConfigError
 from streamfilter.filtering.statespace.reduce import Canonical, assemble
-from streamfilter.models.components import Exchangeable, Structural, Tracking
+from streamfilter.models.components import Structural
+from streamfilter.models.exchangeable import Exchangeable
 from streamfilter.models.kind import MOST_STATES, Kind
 from streamfilter.models.matrices import Correlated, Dlm, Hierarchical, hierarchical
 from streamfilter.models.nonlinear import Nonlinear
 from streamfilter.models.regression import Arma, Autoregression, Regression
+from streamfilter.models.tracking import Tracking
 from streamfilter.settings import field_types, parse, suggestion
 
 KINDS: dict[str, type[Kind]] = {
@@ -61,12 +63,12 @@ class Model:
         return self._pattern.match(stream) is not None
 
     def replace(self, **changes: object) -> "Model":
-        """A model with some settings changed. None removes a setting."""
+        """Make a model with some settings changed. None removes a setting."""
         table = {key: value for key, value in (self.table | changes).items() if value is not None}
         return Model(self.name, table, self.folder)
 
     def roles(self) -> dict[str, str]:
-        """The settings that can be estimated, each "variance", "covariance", "real" or "share" (0 to 1)."""
+        """List the settings that can be estimated, each as "variance", "covariance", "real" or "share"."""
         fields = field_types(type(self.settings))
         return {name: role for name, annotation in fields.items() if (role := _role(annotation))}
 
@@ -87,16 +89,24 @@ class Model:
         return assemble(structure, self.settings.options())
 
     def shape(self) -> dict[str, object]:
-        """What a stored state depends on for its meaning. Variances and the like are not part of it."""
+        """Return what a stored state depends on for its meaning, which variances and the like are not."""
         system, settings = self.canonical.system, self.settings
-        offsets = system.inputs.shares
-        labels = (self.regressors, self.sensors * bool(offsets), system.dynamics.frequencies.tolist())
+        offsets, first_deviation = system.inputs.shares, system.robustness.first_deviation
+        deviations = len(self.canonical.m0) - first_deviation if first_deviation >= 0 else 0
+        labels = (
+            self.regressors,
+            self.sensors * bool(offsets or deviations),
+            system.dynamics.frequencies.tolist(),
+        )
         shape = {
             "kind": settings.kind,
-            "states": len(self.canonical.m0) - offsets,
+            # The last of the sensors' own states can be added to, when a group is given more room.
+            "states": len(self.canonical.m0) - (deviations or offsets),
             "sensors": len(self.sensors),
             "lags": system.inputs.lags,
             "offsets": offsets > 0,
+            "deviations": deviations > 0,
+            "calibration": system.robustness.calibration.applied,
             "scale": settings.scale is not None,
             "family": settings.family != "gaussian" and settings.family,
             "transform": settings.transform != "none" and settings.transform,
@@ -128,7 +138,7 @@ def _kind(table: Mapping[str, Any], where: str) -> type[Kind]:
 
 
 def as_lists(value: Any) -> Any:
-    """Arrays from Python callers, as the lists that a config or a record would hold."""
+    """Turn arrays from Python callers into the lists that a config or a record would hold."""
     if hasattr(value, "__array__"):
         return np.asarray(value).tolist()
     if isinstance(value, Mapping):

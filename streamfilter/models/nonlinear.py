@@ -34,6 +34,8 @@ class Nonlinear(Kind, frozen=True, kw_only=True):
     def structure(self, folder: Path) -> Structure:
         if self.discount or self.family != "gaussian":
             raise ConfigError(f"{'discount' if self.discount else 'family'}: not for the nonlinear kind")
+        if self.reorder:
+            raise ConfigError("reorder: not for the nonlinear kind")
         if self.m0 is None or self.C0 is None:
             raise ConfigError(
                 f"{'m0' if self.m0 is None else 'C0'}: f and h need somewhere to start; give m0 and C0"

@@ -10,12 +10,12 @@ from streamfilter.errors import ConfigError
 from streamfilter.filtering.statespace.spec import Level, Linear, Structure, VaryingEntry
 from streamfilter.jit import Floats
 from streamfilter.models import shapes
-from streamfilter.models.kind import MOST_STATES, Kind, Names, names
+from streamfilter.models.kind import MOST_STATES, Kind, Names, names, require_small
 from streamfilter.models.shapes import Covariance, Variances, Vector
 
 
 def _design(n: int, count: int, intercept: bool, *, own_coefficients: bool) -> Linear:
-    """Sensor i's row holds a one if there is an intercept, then inputs i·count to (i + 1)·count."""
+    """Build F. Sensor i's row holds a one for an intercept, then inputs i·count to (i + 1)·count."""
     r = count + intercept
     starts = np.arange(n) * r * own_coefficients
     matrix = np.zeros((n, r * (n if own_coefficients else 1)))
@@ -45,6 +45,9 @@ class Regression(Kind, frozen=True, kw_only=True):
         r = count + self.intercept
         if not count:
             raise ConfigError("regressors: expected at least one, as a count or a list of names")
+        own = n * r if self.V2 is not None else 0
+        require_small("V2" if own else "regressors", own + n, own + r)
+        require_small("regressors", n * count, MOST_STATES // 8)  # Each varying entry is an object.
         F = _design(n, count, self.intercept, own_coefficients=self.V2 is not None)
         levels = [Level(F, self.measurement_noise("V", n))]
         if self.V2 is not None:

@@ -16,9 +16,10 @@ import numpy as np
 
 from streamfilter.config.monitor import MetricsSettings
 from streamfilter.engine import Engine, ModelStreams
+from streamfilter.filtering.row import VERDICT_NAMES
 from streamfilter.monitor.health import Activity
 
-SUSPICIONS = {1: "outlier", 2: "stuck"}
+SUSPICIONS = VERDICT_NAMES
 MISFIT_SCORE = 6.0
 """A stream that follows its model stays under this score."""
 

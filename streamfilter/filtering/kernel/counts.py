@@ -9,7 +9,9 @@ import math
 import numpy as np
 
 from streamfilter.filtering.kernel.special import betainc, gammainc, gammaincc, normal_score, psi
+from streamfilter.filtering.rates import Z95
 from streamfilter.filtering.statespace.system import POISSON
+from streamfilter.filtering.timing.fingerprints import mix
 from streamfilter.jit import routine
 
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(16)
@@ -25,7 +27,7 @@ def _softplus(x: float) -> float:
 
 @routine
 def _cumulant(family: int, eta: float) -> tuple[float, float, float]:
-    """b(η) and its two derivatives, where a count y in `size` has log-likelihood y·η - size·b(η)."""
+    """Return b(η) and its two derivatives, where a count y in `size` has log-likelihood y·η - size·b(η)."""
     if family == POISSON:
         rate = math.exp(min(eta, 600.0))
         return rate, rate, rate
@@ -45,7 +47,7 @@ def _trigamma(x: float) -> float:
 
 @routine
 def jeffreys_moments(family: int, y: float, size: float) -> tuple[float, float]:
-    """The mean and variance of η given this count and nothing else, under Jeffreys' prior."""
+    """Return the mean and variance of η given this count and nothing else, under Jeffreys' prior."""
     if family == POISSON:
         return psi(y + 0.5, 0) - math.log(size), _trigamma(y + 0.5)
     return psi(y + 0.5, 0) - psi(size - y + 0.5, 0), _trigamma(y + 0.5) + _trigamma(size - y + 0.5)
@@ -53,7 +55,7 @@ def jeffreys_moments(family: int, y: float, size: float) -> tuple[float, float]:
 
 @routine
 def _mode(family: int, y: float, size: float, f: float, q: float) -> tuple[float, float]:
-    """The posterior's mode and its variance there, by Newton's method with bounded steps."""
+    """Find the posterior's mode and its variance there, by Newton's method with bounded steps."""
     guess, spread = jeffreys_moments(family, y, size)
     eta, curvature = (f * spread + guess * q) / (spread + q), 1.0 / q
     for _ in range(200):
@@ -69,7 +71,7 @@ def _mode(family: int, y: float, size: float, f: float, q: float) -> tuple[float
 
 @routine
 def pseudo_observation(family: int, y: float, size: float, f: float, q: float) -> tuple[float, float, float]:
-    """The Gaussian value and noise variance that stand in for a count, and the count's log-probability."""
+    """Find the Gaussian value and noise variance that stand in for a count, and its log-probability."""
     if math.isnan(q):
         value, noise = jeffreys_moments(family, y, size)
         return value, noise, np.nan
@@ -108,10 +110,11 @@ def pseudo_observation(family: int, y: float, size: float, f: float, q: float) -
 
 @routine
 def moments(family: int, size: float, f: float, q: float) -> tuple[float, float]:
-    """The forecast mean and variance of the count itself."""
+    """Return the forecast mean and variance of the count itself."""
     if family == POISSON:
+        q = min(q, 2.0 * Z95 * math.sqrt(q))  # Keeps the mean under the upper bound, as `rates` does.
         mean = size * math.exp(f + q / 2.0)
-        variance = mean + mean * mean * math.expm1(q)
+        variance = mean + mean * mean * math.expm1(min(q, 300.0))
         return (mean, variance) if variance < math.inf else (np.nan, np.nan)
     p, square = 0.0, 0.0
     for k in range(len(_NODES)):
@@ -123,7 +126,7 @@ def moments(family: int, size: float, f: float, q: float) -> tuple[float, float]
 
 @routine
 def _tail_given(family: int, y: float, size: float, eta: float, lower: bool) -> float:
-    """P(Y < y) if `lower`, else P(Y ≥ y), when η is known."""
+    """Return P(Y < y) if `lower`, else P(Y ≥ y), when η is known."""
     if family == POISSON:
         mean = size * _cumulant(family, eta)[1]
         return gammaincc(y, mean, 0) if lower else gammainc(y, mean, 0)
@@ -134,7 +137,7 @@ def _tail_given(family: int, y: float, size: float, eta: float, lower: bool) -> 
 
 @routine
 def _tails(family: int, y: float, size: float, f: float, q: float) -> tuple[float, float]:
-    """P(Y < y) and P(Y ≥ y).
+    """Return P(Y < y) and P(Y ≥ y).
 
     Y < y just when η falls short of a threshold that is the log of a gamma variable (Poisson) or the
     log odds of a beta variable (binomial). The integral runs over the narrower of η and that threshold.
@@ -167,7 +170,7 @@ def _tails(family: int, y: float, size: float, f: float, q: float) -> tuple[floa
 
 @routine
 def residual(family: int, y: float, size: float, f: float, q: float, u: float) -> float:
-    """The randomised quantile residual (Dunn and Smyth, 1996): N(0, 1) when `u` is uniform."""
+    """Return the randomised quantile residual (Dunn and Smyth, 1996): N(0, 1) when `u` is uniform."""
     if math.isnan(q):
         return np.nan
     below, from_here = _tails(family, y, size, f, q)
@@ -177,11 +180,8 @@ def residual(family: int, y: float, size: float, f: float, q: float, u: float) -
 
 @routine
 def uniform(seed: float, step: float, sensor: int) -> float:
-    """A number in (0, 1) that looks random and is the same in every run (the SplitMix64 mixer)."""
+    """Return a number in (0, 1) that looks random and is the same in every run."""
     x = (np.uint64(seed) << np.uint64(32)) + np.uint64(sensor)
     for salt in (np.uint64(1), np.uint64(step)):
-        x += salt * np.uint64(0x9E3779B97F4A7C15)
-        x = (x ^ (x >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
-        x = (x ^ (x >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
-        x ^= x >> np.uint64(31)
+        x = mix(x + salt * np.uint64(0x9E3779B97F4A7C15))
     return (float(x >> np.uint64(12)) + 0.5) / 2.0**52

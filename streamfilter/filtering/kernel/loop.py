@@ -1,4 +1,8 @@
-"""The filter: one compiled call advances a batch of readings over a bank of streams."""
+"""The filter: one compiled call advances a batch of readings over a bank of streams.
+
+Every entry point runs the same `step`. Those for plain models fix its options, and for the two commonest its
+sizes too, so that its loops unroll and it runs twice as fast. Each is compiled when a model first needs it.
+"""
 
 import math
 from typing import Any
@@ -6,66 +10,43 @@ from typing import Any
 import numpy as np
 
 from streamfilter.filtering.buffers import Batch, Posteriors, Tape, Work
-from streamfilter.filtering.kernel import robust
-from streamfilter.filtering.kernel.clock import keep_time
-from streamfilter.filtering.kernel.moments import report, row_moments, write_forecast_covariance
-from streamfilter.filtering.kernel.predict import discretise, predict_covariance, predict_mean
-from streamfilter.filtering.kernel.regressors import apply_inputs
-from streamfilter.filtering.kernel.update import (
-    forecast_counts,
-    forecast_values,
-    log_density,
-    screen,
-    take_counts,
-    take_values,
-)
-from streamfilter.filtering.row import (
-    ACCEPTED,
-    FINE,
-    FLAGS,
-    INFINITE,
-    OVERFLOW,
-    SHIFT,
-    STEP,
-    TIME,
-    Layout,
-)
-from streamfilter.filtering.statespace.system import GAUSSIAN, Robustness, Sensors, System
-from streamfilter.filtering.ud import copy_factors
+from streamfilter.filtering.kernel.step import copy_row, load_values, step
+from streamfilter.filtering.row import ACCEPTED, LATE, LATEST, REPEAT, STEP, TIME, TOO_LATE, Layout
+from streamfilter.filtering.statespace.system import System, Timing
+from streamfilter.filtering.timing import clock, reorder
+from streamfilter.filtering.timing.fingerprints import fingerprint
 from streamfilter.jit import Floats, inline, kernel, routine
-
-LARGEST = 1e100
-"""A larger value is refused as an overflow even where it could be stored: the next one's error would be."""
+from streamfilter.jit.references import refer
 
 
 @kernel
-def advance(
+def advance_level(
     system: System, layout: Layout, bank: Floats, batch: Batch, work: Work, out: Posteriors, tape: Tape
 ) -> None:
-    """Take each reading in order. One that fails gets a status and leaves its stream as it was."""
-    n_augmented, n_state = len(work.m), work.T.shape[2] - 1
+    """Advance a plain model with one variable."""
     one: Any = np.int64(1)  # Not a literal, for which numba would compile every callee again.
-    plain = system.sensors.family == GAUSSIAN and not system.robustness.gate and not system.scale_discount
-    # One body, which the compiler copies for the commonest models: with their sizes and options
-    # constant, its loops unroll and its branches go, and it runs twice as fast.
-    if plain and n_augmented == 1:
-        _advance(_as_plain(system), layout, bank, batch, work, out, tape, one, one)
-    elif plain and n_augmented == n_state == 2:
-        _advance(_as_plain(system), layout, bank, batch, work, out, tape, 2 * one, 2 * one)
-    else:
-        _advance(system, layout, bank, batch, work, out, tape, n_augmented, n_state)
+    _advance_plain(system, layout, bank, batch, work, out, tape, one, one)
+
+
+@kernel
+def advance_trend(
+    system: System, layout: Layout, bank: Floats, batch: Batch, work: Work, out: Posteriors, tape: Tape
+) -> None:
+    """Advance a plain model with two states and no other variables."""
+    two: Any = np.int64(2)
+    _advance_plain(system, layout, bank, batch, work, out, tape, two, two)
+
+
+@kernel
+def advance_plain(
+    system: System, layout: Layout, bank: Floats, batch: Batch, work: Work, out: Posteriors, tape: Tape
+) -> None:
+    """Advance a plain model of any size."""
+    _advance_plain(system, layout, bank, batch, work, out, tape, len(work.m), work.T.shape[2] - 1)
 
 
 @inline
-def _as_plain(system: System) -> System:
-    dynamics, rows, own, whitened, outputs, inputs, timing, rules, _ = system
-    sensors = Sensors(own.row, own.signal_variance, own.noise, own.rows, np.int64(GAUSSIAN))  # type: ignore[arg-type]
-    no_rules = Robustness(0.0, rules.patience, rules.repeats, rules.peers, rules.owners, rules.reset_level)
-    return System(dynamics, rows, sensors, whitened, outputs, inputs, timing, no_rules, 0.0)
-
-
-@inline
-def _advance(
+def _advance_plain(
     system: System,
     layout: Layout,
     bank: Floats,
@@ -76,221 +57,184 @@ def _advance(
     n_augmented: int,
     n_state: int,
 ) -> None:
-    row, prepared, reachable = work.row, np.nan, True
     for k in range(len(batch.slots)):
-        stored = bank[batch.slots[k]]
-        _copy_row(row, stored, n_state)
-        status = _load_values(system, batch, k, work)
-        flags, steps = 0, 1.0 if row[STEP] else system.timing.first_step
-        if len(batch.elapsed):
-            steps = batch.elapsed[k] - (1.0 - steps)
-        elif system.timing.interval and status == ACCEPTED:
-            status, flags, steps = keep_time(
-                row, layout, system.timing, not system.dynamics.continuous, batch.t[k]
-            )
+        row = bank[batch.slots[k]]
+        out.t[k], status = _time_of(row, batch, k), load_values(system, batch, k, work)
         if status == ACCEPTED:
-            row[STEP] += 1.0
-            if steps != prepared:
-                reachable = discretise(system.dynamics, steps, work.T, work.noise, work.spans, work.a)
-                prepared = steps
-            if len(work.inputs):
-                apply_inputs(system, layout, steps, work)
-            _predict(system, layout, work, n_augmented, n_state, steps, reachable, tape, k)
-            flags |= _update(system, layout, work, n_augmented, out, k, tape)
-            status = _store(layout, work, n_augmented, n_state, out.loglik[k])
-        out.status[k], out.flags[k], out.step[k] = status, flags, row[STEP]
-        if status != ACCEPTED:
-            continue
-        row[TIME], row[FLAGS] = batch.t[k] if len(batch.t) else np.nan, flags
-        _copy_row(stored, row, n_state)
-        if len(out.states):
-            _copy_row(out.states[k], row, n_state)
+            status = step(system, layout, row, batch, k, np.nan, work, out, tape, n_augmented, n_state, None)
+        _conclude(row, status, out, k, n_state)
 
 
 @inline
-def _copy_row(target: Floats, source: Floats, n_state: int) -> None:
-    always = FLAGS + 1 + n_state + n_state * (n_state + 1) // 2
-    for i in range(always):
-        target[i] = source[i]
-    for i in range(always, min(len(target), len(source))):
-        target[i] = source[i]
+def _time_of(row: Floats, batch: Batch, k: int) -> float:
+    """Return the reading's time. Of a local time that occurs twice, choose the nearer to the last reading."""
+    t = batch.t[k] if len(batch.t) else np.nan
+    if len(batch.fold) and abs(t + batch.fold[k] - row[TIME]) < abs(t - row[TIME]):
+        return float(t + batch.fold[k])
+    return t
 
 
 @inline
-def _load_values(system: System, batch: Batch, k: int, work: Work) -> int:
-    values, large, infinite = batch.y[k], 0, 0
-    for i in range(len(work.y)):
-        y = work.y[i] = values[i]
-        large, infinite = large + (abs(y) > LARGEST), infinite + (abs(y) == math.inf)
-        work.v[i] = system.sensors.noise[i]
-    if len(batch.variance):
-        for i in range(len(work.y)):
-            work.v[i] = work.v[i] if math.isnan(batch.variance[k, i]) else batch.variance[k, i]
-    if system.sensors.family != GAUSSIAN:
-        for i in range(len(work.y)):
-            work.v[i] = batch.exposure[k, i] if len(batch.exposure) else 1.0
-            work.y[i] = work.y[i] if work.v[i] > 0.0 else np.nan
-    for i in range(system.inputs.regressors):
-        x = work.inputs[i] = batch.x[k, i] if len(batch.x) else np.nan
-        large, infinite = large + (abs(x) > LARGEST), infinite + (abs(x) == math.inf)
-    return INFINITE if infinite else OVERFLOW if large else ACCEPTED
+def _conclude(row: Floats, status: int, out: Posteriors, k: int, n_state: int) -> None:
+    out.status[k], out.step[k] = status, row[STEP]
+    if status == ACCEPTED:
+        row[TIME] = out.t[k]
+    if len(out.states) and status in (ACCEPTED, TOO_LATE):
+        copy_row(out.states[k], row, n_state)
 
 
-@inline
-def _predict(
+@kernel
+def advance(
     system: System,
     layout: Layout,
+    bank: Floats,
+    batch: Batch,
     work: Work,
-    n_augmented: int,
-    n_state: int,
-    steps: float,
-    reachable: bool,
-    tape: Tape,
-    k: int,
-) -> None:
-    """a = G m,  R = G C G' / discount + W"""
-    T, discount = work.T[0], system.dynamics.discount
-    factor = 1.0 if discount == 1.0 else min(discount**-steps, 1e250)
-    predict_mean(work.m, n_augmented, n_state, T, work.spans, work.row, layout.mean)
-    copy_factors(work.P, work.noise[0], n_augmented)
-    predict_covariance(work.P, n_augmented, n_state, T, work.spans, work.row, layout.factors, factor, work.a)
-    if not reachable:
-        _forget(work.m, work.P)
-    if len(tape.m):
-        _tape_prediction(layout, work, factor, reachable, tape, k)
-
-
-@routine
-def _forget(m: Floats, P: Floats) -> None:
-    """Over a gap that an explosive model cannot cross, all that was known is lost."""
-    for j in range(len(m)):
-        m[j] = 0.0
-        for i in range(j + 1):
-            P[j, i] = -1.0 if i == j else 0.0
-
-
-@routine
-def _tape_prediction(layout: Layout, work: Work, factor: float, reachable: bool, tape: Tape, k: int) -> None:
-    n_augmented, n_state = len(work.m), work.T.shape[2] - 1
-    if not reachable:
-        _forget(work.a, tape.noise[k])
-        return
-    for i in range(n_augmented):
-        for j in range(n_state + 1):
-            tape.T[k, i, j] = work.T[0, i, j]
-    copy_factors(tape.noise[k], work.noise[0], n_augmented)
-    predict_covariance(
-        tape.noise[k],
-        n_augmented,
-        n_state,
-        work.T[0],
-        work.spans,
-        work.row,
-        layout.factors,
-        factor - 1.0,
-        work.a,
-    )
-
-
-@routine
-def _tape_update(system: System, work: Work, tape: Tape, k: int) -> None:
-    copy_factors(tape.P[k], work.P, len(work.m))
-    for target, source in (
-        (tape.m[k], work.m),
-        (tape.weights[k], system.rows.weights),
-        (tape.bias[k], system.rows.bias),
-        (tape.y[k], work.y),
-        (tape.v[k], work.v),
-    ):
-        for i in range(len(source)):
-            target[i] = source[i]
-
-
-@inline
-def _update(
-    system: System, layout: Layout, work: Work, n_augmented: int, out: Posteriors, k: int, tape: Tape
-) -> int:
-    """Forecast the reading, take it in, and report. Returns the flags that this adds."""
-    row, reporting, guarded = work.row, len(out.mean) > 0, system.robustness.gate > 0.0
-    alpha, beta, flags = 0.0, 0.0, 0
-    if system.scale_discount:
-        alpha, beta = row[layout.scale] * system.scale_discount, row[layout.scale + 1] * system.scale_discount
-    verdicts = out.verdicts[k if guarded else 0]
-
-    if reporting:
-        _forecast(system, layout, work, n_augmented, alpha, beta, out, k)
-    if guarded:
-        added = tape.noise[k] if len(tape.m) else work.noise[2]
-        mean, var = out.forecast_mean[k], out.forecast_var[k]
-        flags = SHIFT * screen(system, layout, work, mean, var, out.z[k], verdicts, added)
-
-    if system.sensors.family == GAUSSIAN:
-        count, squares, log_determinant, diffuse = take_values(
-            system, layout, work, n_augmented, alpha, beta, verdicts
-        )
-        loglik = log_density(count, squares, log_determinant, alpha, beta)
-    else:
-        scores = out.z[k] if reporting else work.spare[:0]
-        count, squares, loglik, diffuse = take_counts(system, layout, work, scores, verdicts)
-    out.degrees[k], out.loglik[k], out.diffuse[k] = count, loglik, diffuse
-    out.nis[k] = squares / _variance_factor(alpha, beta)
-
-    if system.scale_discount:
-        if count:
-            row[layout.scale], row[layout.scale + 1] = alpha + count / 2.0, max(beta + squares / 2.0, 1e-200)
-        alpha, beta = out.scale[k, 0], out.scale[k, 1] = row[layout.scale], row[layout.scale + 1]
-    if guarded:
-        robust.record(row[layout.health :], row[STEP], verdicts)
-        if system.inputs.lags and verdicts[0] != FINE:
-            row[layout.lags] = np.nan
-    if reporting:
-        report(system, work, n_augmented, _variance_factor(alpha, beta), out, k)
-    if len(tape.m):
-        _tape_update(system, work, tape, k)
-    return flags
-
-
-@inline
-def _forecast(
-    system: System,
-    layout: Layout,
-    work: Work,
-    n_augmented: int,
-    alpha: float,
-    beta: float,
     out: Posteriors,
-    k: int,
+    tape: Tape,
+    replay: reorder.Replay,
 ) -> None:
-    sensors, scale = system.sensors, _variance_factor(alpha, beta)
-    mean, var, z = out.forecast_mean[k], out.forecast_var[k], out.z[k]
-    row_moments(work.m, work.P, n_augmented, system.rows, sensors.rows, work.row_mean, work.row_var)
-    if sensors.family == GAUSSIAN:
-        forecast_values(system, work, alpha, beta, scale, mean, var, z)
-    else:
-        forecast_counts(system, layout, work, mean, var, z)
-    innovation = out.innovation[k]
-    for i in range(len(mean)):
-        innovation[i] = work.y[i] - mean[i]
-    if len(out.cov):
-        write_forecast_covariance(system, work, scale, mean, var, out.forecast_cov[k])
+    """Take each reading in order. One that fails gets a status and leaves its stream's estimate as it was."""
+    arrays = refer(batch), refer(work), refer(out), refer(tape), refer(replay)
+    _advance(refer(system), refer(layout), bank, *arrays)
 
 
-@inline
-def _variance_factor(alpha: float, beta: float) -> float:
-    """From an unscaled variance to the Student-t's. α is 0 when the scale is known."""
-    return 1.0 if alpha == 0.0 else beta / (alpha - 1.0) if alpha > 1.0 else np.nan
+@routine
+def _advance(
+    system: System,
+    layout: Layout,
+    bank: Floats,
+    batch: Batch,
+    work: Work,
+    out: Posteriors,
+    tape: Tape,
+    replay: reorder.Replay,
+) -> None:
+    timing = system.timing
+    for k in range(len(batch.slots)):
+        row, at = bank[batch.slots[k]], np.nan
+        out.t[k], status = _time_of(row, batch, k), load_values(system, batch, k, work)
+        if status == ACCEPTED and timing.interval and not len(batch.elapsed):
+            status, at = place_in_time(row, layout, timing, batch, out, k)
+        if status == ACCEPTED and out.flags[k] & REPEAT:
+            status = _repeat(system, layout, row, batch, k, work, out, tape, replay)
+        elif status == ACCEPTED and timing.reorder and not math.isnan(at) and not len(tape.m):
+            status = _take_in_order(system, layout, row, batch, k, at, work, out, tape, replay)
+        elif status == ACCEPTED:
+            status = _step(system, layout, row, batch, k, at, work, out, tape)
+        _conclude(row, status, out, k, work.T.shape[2] - 1)
 
 
-@inline
-def _store(layout: Layout, work: Work, n_augmented: int, n_state: int, check: float) -> int:
-    """Keep the state's part of the posterior, which is the last block of the factors."""
-    at, first = layout.factors, n_augmented - n_state
-    check *= 0.0
-    for j in range(n_state):
-        work.row[layout.mean + j] = work.m[first + j]
-        check += work.m[first + j] * 0.0
-        for i in range(j + 1):
-            work.row[at + i] = work.P[first + j, first + i]
-            check += work.P[first + j, first + i] * 0.0
-        at += j + 1
-    return ACCEPTED if check == 0.0 else OVERFLOW  # Zero times anything that is not finite is NaN.
+@routine
+def place_in_time(
+    row: Floats, layout: Layout, timing: Timing, batch: Batch, out: Posteriors, k: int
+) -> tuple[int, float]:
+    """Write the reading's time, flags and notes. Returns its status, and its time on the stream's clock."""
+    source, t = clock.source_of(batch.y[k]), batch.t[k]
+    if len(batch.fold) and batch.fold[k] > 0.0:
+        t = clock.resolve(row, layout, timing, source, t, batch.fold[k])
+    received = batch.received[k] if len(batch.received) else np.nan
+    status, flags, notes, at = clock.place(
+        row, layout, timing, source, t, received, fingerprint(t, batch.y[k])
+    )
+    out.t[k], out.flags[k], out.notes[k] = t, flags, notes
+    return status, at
+
+
+@routine
+def _step(
+    system: System,
+    layout: Layout,
+    row: Floats,
+    batch: Batch,
+    k: int,
+    at: float,
+    work: Work,
+    out: Posteriors,
+    tape: Tape,
+) -> int:
+    full: Any = np.bool_(True)
+    return step(system, layout, row, batch, k, at, work, out, tape, len(work.m), work.T.shape[2] - 1, full)
+
+
+@routine
+def _repeat(
+    system: System,
+    layout: Layout,
+    row: Floats,
+    batch: Batch,
+    k: int,
+    work: Work,
+    out: Posteriors,
+    tape: Tape,
+    replay: reorder.Replay,
+) -> int:
+    """Report the estimate as it stands, by a step with no values on a copy, and only count the reading."""
+    copy_row(replay.row, row, work.T.shape[2] - 1)
+    for i in range(len(work.y)):
+        work.y[i] = np.nan
+    status = _step(system, layout, replay.row, batch, k, row[layout.clock + LATEST], work, out, tape)
+    if status == ACCEPTED:
+        row[STEP] += 1.0
+        if system.timing.reorder:
+            reorder.snapshot(row, layout)[STEP] += 1.0
+    return status
+
+
+@routine
+def _take_in_order(
+    system: System,
+    layout: Layout,
+    row: Floats,
+    batch: Batch,
+    k: int,
+    at: float,
+    work: Work,
+    out: Posteriors,
+    tape: Tape,
+    replay: reorder.Replay,
+) -> int:
+    """Take in a reading and keep it. If it is late, filter the kept readings again with it in its place."""
+    snapshot, n_state = reorder.snapshot(row, layout), work.T.shape[2] - 1
+    count = reorder.count(row, layout, system.timing)
+    if not count:
+        copy_row(snapshot, row, n_state)
+    position, target = count, row
+    if at < row[layout.clock + LATEST] and not at < snapshot[layout.clock + LATEST]:
+        position, target = reorder.position(row, layout, replay, count, at), replay.row
+        copy_row(target, snapshot, n_state)
+        for entry in range(position):
+            _replay(system, layout, row, entry, target, work, tape, replay)
+        load_values(system, batch, k, work)
+    status = _step(system, layout, target, batch, k, at, work, out, tape)
+    if status != ACCEPTED:
+        return status
+    reorder.insert(row, layout, replay, position, batch, k, at, target[layout.clock + LATEST])
+    if position < count:
+        for entry in range(position + 1, count + 1):
+            _replay(system, layout, row, entry, target, work, tape, replay)
+        reorder.report_present(replay.out, out, k)
+        out.flags[k] |= LATE
+        copy_row(row, target, n_state)
+    if count == system.timing.reorder:
+        _replay(system, layout, row, position * 0, snapshot, work, tape, replay)
+        reorder.drop_oldest(row, layout, replay)
+    return ACCEPTED
+
+
+@routine
+def _replay(
+    system: System,
+    layout: Layout,
+    row: Floats,
+    entry: int,
+    target: Floats,
+    work: Work,
+    tape: Tape,
+    replay: reorder.Replay,
+) -> None:
+    """Advance `target` by one of the kept readings."""
+    first = entry * 0  # Not a literal, for which numba would compile the step again.
+    at = reorder.unpack(row, layout, replay, entry)
+    load_values(system, replay.batch, first, work)
+    _step(system, layout, target, replay.batch, first, at, work, replay.out, tape)

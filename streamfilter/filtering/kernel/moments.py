@@ -1,10 +1,10 @@
 """The moments that a posterior reports, from the variables' mean `m` and factored covariance `P`.
 
-A view's own noise u is not among the variables. If its sensor was observed, with measurement noise v,
-then given the variables the view is pulled towards the value by the share of u in the sensor's noise:
+An output's own noise u is not among the variables. If its sensor was observed, with measurement noise v,
+then given the variables the output is pulled towards the value by the share of u in the sensor's noise:
 
-    keep = v / (v + gain²·spread)
-    mean = h'm + (gain·spread·keep / v)·(y - h_sensor'm)          var = keep²·h'C h + keep·spread
+    keep = v / (v + gain²·Var u)
+    mean = h'm + (gain·Var u·keep / v)·(y - h_sensor'm)          var = keep²·h'C h + keep·Var u
 """
 
 import math
@@ -21,9 +21,8 @@ from streamfilter.jit import Floats, Ints, inline, routine
 def row_moments(
     m: Floats, P: Floats, n_augmented: int, rows: SparseRows, count: int, mean: Floats, var: Floats
 ) -> None:
-    if (
-        n_augmented == 2
-    ):  # Given the literal, the compiler unrolls the sums in time to do several rows at once.
+    # Given the literal, the compiler unrolls the sums in time to do several rows at once.
+    if n_augmented == 2:
         _each_row(m, P, 2, rows, count, mean, var)
     else:
         _each_row(m, P, n_augmented, rows, count, mean, var)
@@ -38,8 +37,20 @@ def _each_row(
 
 
 @inline
+def wrap(angle: float, sensors: Sensors) -> float:
+    """Move an angle by whole turns into the range that is reported."""
+    return sensors.origin + (angle - sensors.origin) % sensors.period
+
+
+@inline
+def nearest(value: float, to: float, period: float) -> float:
+    """Move an angle by whole turns to within half a turn of another. Other values stay as they are."""
+    return value - period * np.rint((value - to) / period) if period and not math.isnan(to) else value
+
+
+@inline
 def _pulls(sensors: Sensors, work: Work) -> None:
-    """For each sensor, how much of its own noise a view keeps, and its residual over its noise."""
+    """Find for each sensor how much of its own noise an output keeps, and its residual over its noise."""
     for i in range(len(work.y)):
         work.pull[i] = work.row_mean[np.uint64(sensors.row[i])]
     for i in range(len(work.y)):
@@ -51,7 +62,7 @@ def _pulls(sensors: Sensors, work: Work) -> None:
 
 @inline
 def report(system: System, work: Work, n_augmented: int, scale: float, out: Posteriors, k: int) -> None:
-    """Write the views' moments, with variances multiplied by `scale`."""
+    """Write the outputs' moments, with variances multiplied by `scale`."""
     outputs, means, variances = system.outputs, out.mean[k], out.var[k]
     row_moments(work.m, work.P, n_augmented, system.rows, len(work.row_mean), work.row_mean, work.row_var)
     _pulls(system.sensors, work)
@@ -67,12 +78,14 @@ def report(system: System, work: Work, n_augmented: int, scale: float, out: Post
             keep = work.keep[np.uint64(i)]
         unscaled = keep * (keep * work.row_var[row] + signal_variance)
         means[output], variances[output] = np.nan if math.isnan(unscaled) else mean, unscaled * scale
+    for output in outputs.angles:
+        means[output] = wrap(means[output], system.sensors)
     if len(out.cov):
-        _write_view_covariance(system, work, scale, out.var[k], out.cov[k])
+        _write_output_covariance(system, work, scale, out.var[k], out.cov[k])
 
 
 @routine
-def _write_view_covariance(system: System, work: Work, scale: float, var: Floats, cov: Floats) -> None:
+def _write_output_covariance(system: System, work: Work, scale: float, var: Floats, cov: Floats) -> None:
     keep = work.spare
     _covariance(work.P, system.rows, system.outputs.row, scale, var, keep, cov)
     for i in range(len(var)):
@@ -87,6 +100,9 @@ def write_forecast_covariance(
     family, slope = system.sensors.family, work.spare
     _covariance(work.P, system.rows, system.sensors.row, scale, var, slope, cov)
     if family == GAUSSIAN:
+        for i in range(len(var)):
+            slope[i] = math.sqrt(work.factor[i])
+        _rescale(cov, slope)
         return
     # From the signals' covariance to the counts': exact for Poisson, to first order for binomial.
     for i in range(len(var)):
@@ -100,7 +116,7 @@ def write_forecast_covariance(
 def _covariance(
     P: Floats, rows: SparseRows, chosen: Ints, scale: float, var: Floats, f: Floats, cov: Floats
 ) -> None:
-    """Of the `chosen` rows, with `var` on the diagonal, and NaN wherever that is NaN."""
+    """Write the covariance of the `chosen` rows, with `var` on the diagonal, and NaN wherever that is NaN."""
     for i in range(len(var)):
         for k in range(len(var)):
             cov[i, k] = np.nan if math.isnan(var[i] + var[k]) else 0.0

@@ -10,6 +10,7 @@ from streamfilter.jit import Floats, Ints, inline, routine
 
 HUGE = 1e250
 """A variance that grows past this, unobserved, becomes diffuse rather than overflow."""
+TRACE = 1e-100
 
 
 @inline
@@ -27,11 +28,14 @@ def predict_covariance(
     row: Floats,
     at: int,
     factor: float,
+    ceiling: float,
+    less: float,
     a: Floats,
 ) -> None:
-    """P += factor·T C T', for the factored C packed at row[at:]."""
+    """Add (factor - less)·T C T' to P, for the factored C packed at row[at:]."""
     for j in range(n_state):
-        weight = row[at + j] * factor
+        d = row[at + j]
+        weight = d * (factor - less) if d * factor <= ceiling else max(d, ceiling) - d * less
         for i in range(n_augmented):
             total = T[i, j]
             size = abs(total)
@@ -41,15 +45,31 @@ def predict_covariance(
                 total += term
                 size += abs(term)
             a[i] = flush_cancellation(total, size)
-        rank_one_update(P, n_augmented, a, weight if abs(weight) < HUGE else -1.0)
+        if not abs(weight) < HUGE:
+            weight = -1.0
+            _drop_traces(a, n_augmented)
+        rank_one_update(P, n_augmented, a, weight)
         at += j + 1
+
+
+@routine
+def _drop_traces(a: Floats, size: int) -> None:
+    """Zero the entries that a direction's long growth has made negligible, before it becomes diffuse.
+
+    A value that saw such an entry would seem to fix the direction, with an absurd gain.
+    """
+    largest = 0.0
+    for i in range(size):
+        largest = max(largest, abs(a[i]))
+    for i in range(size):
+        a[i] = a[i] if abs(a[i]) > TRACE * largest else 0.0
 
 
 @inline
 def predict_mean(
     m: Floats, n_augmented: int, n_state: int, T: Floats, spans: Ints, row: Floats, at: int
 ) -> None:
-    """m = T (state, 1), for the state's mean at row[at:]."""
+    """Set m = T (state, 1), for the state's mean at row[at:]."""
     for i in range(n_augmented):
         total = T[i, n_state]
         first, stop = _span(spans, i, n_augmented, n_state)
@@ -59,8 +79,13 @@ def predict_mean(
 
 
 @routine
-def discretise(dynamics: Dynamics, steps: float, T: Floats, noise: Floats, spans: Ints, a: Floats) -> bool:
-    """Put the transition and the noise of `steps` steps in T[0] and noise[0]. False if they overflow."""
+def discretise(
+    dynamics: Dynamics, steps: float, turn: float, T: Floats, noise: Floats, spans: Ints, a: Floats
+) -> bool:
+    """Put the transition and the noise of `steps` steps in T[0] and noise[0]. False if they overflow.
+
+    The seasons move on by `turn` more steps, as they must when local time changes.
+    """
     n_augmented, n_state = T.shape[1], T.shape[2] - 1
     _copy(T[0], noise[0], dynamics.T, dynamics.noise)
     if steps == 0.0:
@@ -69,6 +94,7 @@ def discretise(dynamics: Dynamics, steps: float, T: Floats, noise: Floats, spans
         _continuous_transition(dynamics, steps, T[0], noise[0])
     else:
         _repeat(int(steps) - 1, T, noise, a)
+    _turn_cycles(dynamics, steps + turn, T[0])
     finite = True
     for i in range(n_augmented):
         first, last = n_state, 0
@@ -90,7 +116,7 @@ def _copy(T: Floats, noise: Floats, source_T: Floats, source_noise: Floats) -> N
 
 @routine
 def _stand_still(T: Floats, noise: Floats, one_step: Floats, a: Floats) -> None:
-    """The state stays as it is, and the variables that last one step are drawn afresh."""
+    """Keep the state as it is, and draw afresh the variables that last one step."""
     n_augmented, n_state = T.shape[0], T.shape[1] - 1
     for j in range(n_augmented - n_state, n_augmented):
         for k in range(n_state + 1):
@@ -103,12 +129,14 @@ def _stand_still(T: Floats, noise: Floats, one_step: Floats, a: Floats) -> None:
 
 @routine
 def _continuous_transition(dynamics: Dynamics, steps: float, T: Floats, noise: Floats) -> None:
-    """The closed form for any real number of steps Δ.
+    """Discretise in closed form, for any real number of steps Δ.
 
-    Random walks and cycles gather Δ times their noise, and a fading walk its share of the long-run
+    Random walks and cycles gather Δ times their noise, and a mean-reverting walk its share of the long-run
     variance. A trend gathers, with b = (Δ/2 + lead, 1),
 
         Δ·slope_variance·b b' + Δ·(level_variance + slope_variance·Δ²/12)·e1 e1'
+
+    A damped slope is an Ornstein-Uhlenbeck process, and the level is its integral.
     """
     n_augmented, n_state = T.shape[0], T.shape[1] - 1
     first = n_augmented - n_state
@@ -123,10 +151,24 @@ def _continuous_transition(dynamics: Dynamics, steps: float, T: Floats, noise: F
         j = dynamics.trends[k]
         i = first + j
         level_variance, slope_variance = dynamics.trend_noise[k, 0], dynamics.trend_noise[k, 1]
+        decay = dynamics.trend_noise[k, 3]
+        if decay > 0.0:
+            x = decay * steps
+            excess = x**3 / 12.0 * (1.0 - x * x / 10.0) if x < 0.01 else x - 2.0 * math.tanh(x / 2.0)
+            T[i, j + 1], T[i + 1, j + 1] = -math.expm1(-x) / decay, math.exp(-x)
+            noise[i, i] = steps * level_variance + slope_variance * excess / decay**3
+            noise[i + 1, i] = math.tanh(x / 2.0) / decay
+            noise[i + 1, i + 1] = -slope_variance * math.expm1(-2.0 * x) / (2.0 * decay)
+            continue
         T[i, j + 1] = steps
         noise[i, i] = steps * (level_variance + slope_variance * steps * steps / 12.0)
         noise[i + 1, i] = steps / 2.0 + dynamics.trend_noise[k, 2]
         noise[i + 1, i + 1] = steps * slope_variance
+
+
+@routine
+def _turn_cycles(dynamics: Dynamics, steps: float, T: Floats) -> None:
+    first = T.shape[0] - (T.shape[1] - 1)
     for k in range(len(dynamics.cycles)):
         j = dynamics.cycles[k]
         i = first + j

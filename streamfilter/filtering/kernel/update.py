@@ -1,15 +1,18 @@
-"""The observation equation: forecast a reading, judge its values, and take them in one at a time."""
+"""The observation equation: forecast a reading, and take its values in one at a time."""
 
 import math
 
 import numpy as np
 
-from streamfilter.filtering.buffers import Work
-from streamfilter.filtering.kernel import counts, robust
+from streamfilter.filtering.buffers import Posteriors, Work
+from streamfilter.filtering.kernel import counts
 from streamfilter.filtering.kernel.collapse import collapse
+from streamfilter.filtering.kernel.moments import nearest, wrap
 from streamfilter.filtering.kernel.special import student_score
-from streamfilter.filtering.row import OUTLIER, STEP, STUCK, Layout
-from streamfilter.filtering.statespace.system import GAUSSIAN, POISSON, System
+from streamfilter.filtering.row import FINE, OUTLIER, STEP, Layout
+from streamfilter.filtering.sensors import adaptive
+from streamfilter.filtering.sensors.health import RESOLUTION, health
+from streamfilter.filtering.statespace.system import System
 from streamfilter.filtering.ud import bierman_update, expectation, variance
 from streamfilter.jit import Bytes, Floats, inline, routine
 
@@ -18,7 +21,7 @@ LOG_2PI = math.log(2.0 * math.pi)
 
 @inline
 def standardise(error: float, Q: float, alpha: float, beta: float) -> float:
-    """An innovation as a standard normal score. α is 0 when the scale is known."""
+    """Turn an innovation into a standard normal score. α is 0 when the scale is known."""
     if not Q > 0.0:
         return np.nan
     if alpha == 0.0:
@@ -42,8 +45,39 @@ def forecast_values(
 
 
 @routine
+def adapt_forecasts(
+    system: System, layout: Layout, work: Work, steps: float, out: Posteriors, k: int
+) -> None:
+    """Rescale each forecast's variance to its sensor's recent errors, and set its bounds."""
+    memory = adaptive.memory_after(steps)
+    for i in range(len(work.y)):
+        own, resolution = adaptive.part(work.row, layout, i), health(work.row, layout, i)[RESOLUTION]
+        work.factor[i] = adaptive.factor(own, out.forecast_var[k, i], resolution, memory)
+        out.forecast_var[k, i] *= work.factor[i]
+        out.z[k, i] /= math.sqrt(work.factor[i])
+        out.half_width[k, i] = adaptive.half_width(own, out.forecast_var[k, i])
+
+
+@routine
+def unwrap_values(system: System, work: Work) -> None:
+    """Move each angle by whole turns to beside its forecast, or at the start to beside the first angle."""
+    sensors, first = system.sensors, np.nan
+    for i in range(len(work.y)):
+        known = not math.isnan(variance(work.P, len(work.m), system.rows, sensors.row[i]))
+        centre = expectation(work.m, len(work.m), system.rows, sensors.row[i]) if known else first
+        work.y[i] = nearest(work.y[i], centre, sensors.period)
+        first = work.y[i] if math.isnan(first) else first
+
+
+@routine
+def wrap_forecasts(system: System, mean: Floats) -> None:
+    for i in range(len(mean)):
+        mean[i] = wrap(mean[i], system.sensors)
+
+
+@routine
 def forecast_counts(system: System, layout: Layout, work: Work, mean: Floats, var: Floats, z: Floats) -> None:
-    """For counts, `work.v` holds each one's exposure or trials until it is taken in."""
+    """Forecast counts. `work.v` holds each one's exposure or trials until it is taken in."""
     sensors = system.sensors
     for i in range(len(mean)):
         f, q = work.row_mean[sensors.row[i]], work.row_var[sensors.row[i]] + sensors.signal_variance[i]
@@ -54,62 +88,9 @@ def forecast_counts(system: System, layout: Layout, work: Work, mean: Floats, va
             z[i] = counts.residual(sensors.family, work.y[i], work.v[i], f, q, u)
 
 
-@routine
-def screen(
-    system: System,
-    layout: Layout,
-    work: Work,
-    mean: Floats,
-    var: Floats,
-    z: Floats,
-    verdicts: Bytes,
-    added: Floats,
-) -> bool:
-    """Set stuck values aside, follow a shift if there is one, and choose the order of the rest."""
-    sensors, rows, rules = system.sensors, system.rows, system.robustness
-    health, step = work.row[layout.health :], work.row[STEP]
-    for i in range(len(z)):
-        work.spare[i] = np.nan
-        if math.isnan(work.y[i]):
-            continue
-        row, reach = sensors.row[i], 0.0
-        for p in range(rows.starts[row], rows.starts[row + 1]):
-            reach += rows.weights[p]
-        error = _on_signal_scale(system, work, i) - work.row_mean[row]
-        move = error / reach if reach != 0.0 else error
-        robust.note_value(health, i, step, work.y[i])
-        sd = math.sqrt(var[i])
-        if robust.is_stuck(health, i, rules, work.y[i] - mean[i], sd, sensors.family == POISSON):
-            verdicts[i], work.y[i] = STUCK, np.nan
-        else:
-            robust.cast_vote(health, i, rules, sd, z[i], move)
-            work.spare[i] = move
-    robust.most_typical_first(work.order, work.spare)
-
-    shifted = False
-    for i in work.order:
-        if math.isnan(work.y[i]):
-            break
-        row = sensors.row[i]
-        if work.row_var[row] > 0.0 and robust.is_shift(health, i, rules, step, verdicts):
-            ratio = (_on_signal_scale(system, work, i) - work.row_mean[row]) ** 2 / work.row_var[row]
-            if system.scale_discount:
-                ratio *= work.row[layout.scale] / work.row[layout.scale + 1]
-            robust.follow_shift(health, i, rules, ratio, work.P, added, work.a)
-            shifted = True
-    return shifted
-
-
-@routine
-def _on_signal_scale(system: System, work: Work, i: int) -> float:
-    if system.sensors.family == GAUSSIAN:
-        return float(work.y[i])
-    return counts.jeffreys_moments(system.sensors.family, work.y[i], work.v[i])[0]
-
-
 @inline
 def take_values(
-    system: System, layout: Layout, work: Work, n_augmented: int, alpha: float, beta: float, verdicts: Bytes
+    system: System, work: Work, n_augmented: int, alpha: float, beta: float, verdicts: Bytes, gated: bool
 ) -> tuple[int, float, float, bool]:
     """Condition on the reading. Returns how many values had a proper forecast, their e'Q⁻¹e and log|Q|,
     and whether any value had none."""
@@ -120,16 +101,19 @@ def take_values(
             return count, squares, log_determinant, False
     count, squares, log_determinant, determinant, diffuse = 0, 0.0, 0.0, 1.0, False
     for turn in range(len(work.order)):
-        i = work.order[turn] if system.robustness.gate else turn
+        i = work.order[turn] if gated else turn
         if math.isnan(work.y[i]):
             continue
         row, noise = sensors.row[i], sensors.signal_variance[i] + work.v[i]
         error = work.y[i] - expectation(m, n_augmented, rows, row)
-        if system.robustness.gate:
-            z = standardise(error, variance(P, n_augmented, rows, row) + noise, alpha, beta)
-            if _rejects(system, layout, work, i, z, verdicts):
+        if gated:
+            z = standardise(
+                error, (variance(P, n_augmented, rows, row) + noise) * work.factor[i], alpha, beta
+            )
+            if _rejects(work, i, z, verdicts):
                 continue
         Q = bierman_update(m, P, n_augmented, rows, row, error, noise, work.a)
+        Q *= work.factor[i] if gated else 1.0
         diffuse |= Q < 0.0
         if Q > 0.0 or math.isnan(Q):
             count += 1
@@ -143,7 +127,7 @@ def take_values(
 
 @inline
 def _take_collapsed(system: System, work: Work, n_augmented: int) -> tuple[int, float, float]:
-    """As `take_values`. A count of -1 means that nothing was done."""
+    """Do what `take_values` does, for many values at once. A count of -1 means that nothing was done."""
     triangle, left, shift = work.triangle, work.left, work.shift
     for j in range(n_augmented):
         shift[j] = 0.0
@@ -167,7 +151,7 @@ def _take_collapsed(system: System, work: Work, n_augmented: int) -> tuple[int, 
 def take_counts(
     system: System, layout: Layout, work: Work, scores: Floats, verdicts: Bytes
 ) -> tuple[int, float, float, bool]:
-    """As `take_values`, but returning the squared residuals and the log-probability.
+    """Do what `take_values` does, but return the squared residuals and the log-probability.
 
     `scores` has each count's residual against the forecast, or is empty if residuals are not wanted.
     """
@@ -183,7 +167,7 @@ def take_counts(
         elif len(scores):
             u = counts.uniform(work.row[layout.seed], work.row[STEP], i)
             z = counts.residual(sensors.family, work.y[i], work.v[i], f, q, u)
-        if system.robustness.gate and _rejects(system, layout, work, i, z, verdicts):
+        if system.robustness.gate and _rejects(work, i, z, verdicts):
             continue
         work.y[i], work.v[i], logp = counts.pseudo_observation(sensors.family, work.y[i], work.v[i], f, q)
         bierman_update(m, P, len(P), rows, row, work.y[i] - f, sensors.signal_variance[i] + work.v[i], work.a)
@@ -195,16 +179,16 @@ def take_counts(
 
 
 @inline
-def _rejects(system: System, layout: Layout, work: Work, i: int, z: float, verdicts: Bytes) -> bool:
-    if abs(z) > robust.gate_for(work.row[layout.health :], i, system.robustness):
-        verdicts[i], work.y[i] = OUTLIER, np.nan
+def _rejects(work: Work, i: int, z: float, verdicts: Bytes) -> bool:
+    if abs(z) > work.gate[i]:
+        verdicts[i], work.y[i] = OUTLIER if verdicts[i] == FINE else verdicts[i], np.nan
         return True
     return False
 
 
 @inline
 def log_density(count: int, squares: float, log_determinant: float, alpha: float, beta: float) -> float:
-    """Of the reading: normal, or Student's with 2α degrees of freedom."""
+    """Return the reading's log density: normal, or Student's with 2α degrees of freedom."""
     half = count / 2.0
     base = -half * LOG_2PI - log_determinant / 2.0
     if alpha == 0.0:

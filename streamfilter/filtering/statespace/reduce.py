@@ -12,12 +12,14 @@ import numpy as np
 
 from streamfilter.filtering.kernel.collapse import whiten
 from streamfilter.filtering.statespace.spec import (
+    BIAS,
     Functions,
     Level,
     Linear,
     Options,
     Scale,
     Structure,
+    Trend,
     VaryingEntry,
 )
 from streamfilter.filtering.statespace.system import (
@@ -33,20 +35,25 @@ from streamfilter.filtering.statespace.system import (
 from streamfilter.filtering.ud import SMALL, SparseRows, from_terms, terms_of
 from streamfilter.jit import Floats, Ints
 
+VAGUEST_LOG_RATE = 9.0
+"""Zeros say little about a log rate, so a discount would inflate its variance without end."""
+
 
 @dataclass(frozen=True)
 class Canonical:
     system: System
     blocks: dict[str, slice]
-    """The views by name: "state", "signal", "level2" and up, what else is shown, and for counts "link"."""
+    """The outputs by name: "state", "signal", "level2" and up, the structure's own, and "noiseless", which
+    is what each sensor would read without its measurement noise (for counts, the log rate or log odds)."""
     m0: Floats
     P0: Floats
     scale: Scale | None
     functions: Functions | None
+    local_time: bool
 
 
 class _Block(NamedTuple):
-    """Views that belong together, as functions of all the step's variables."""
+    """Outputs that belong together, as functions of all the step's variables."""
 
     rows: Linear
     bias: Floats
@@ -83,19 +90,24 @@ def assemble(structure: Structure, options: Options) -> Canonical:
     v_mean = np.zeros(n) if structure.v_mean is None else structure.v_mean
     if structure.v_mean_is_signal:
         blocks["signal"] = blocks["signal"]._replace(bias=v_mean)
-    if options.family != GAUSSIAN:
-        identity = len(levels) > 1 and np.array_equal(levels[0].F.matrix, np.eye(n))
-        blocks["link"] = blocks["signal"] if identity else _plain(noiseless)._replace(bias=v_mean)
+    direct = len(levels) == 1 or (np.array_equal(levels[0].F.matrix, np.eye(n)) and not levels[0].F.entries)
+    if not direct or (v_mean.any() and not structure.v_mean_is_signal):
+        own = np.where(signal_variance > 0, np.arange(n), -1)
+        blocks["noiseless"] = _Block(noiseless, v_mean, signal_variance, own, np.ones(n))
 
     seen = _plain(_with_noise(noiseless, lasting[0], starts[0]))._replace(bias=v_mean)
     rows, index, inputs = _compress([seen, *blocks.values()], structure)
     noise = np.diag(levels[0].V).copy()
     noise[lasting[0]] = 0.0
-    sensors = Sensors(index[:n], signal_variance, noise, int(index[:n].max()) + 1, options.family)
-    outputs = Outputs(
-        index[n:], *(np.concatenate(part) for part in list(zip(*blocks.values(), strict=True))[2:])
-    )
-    dynamics = _dynamics(structure, options.discount, lasting, starts)
+    ends = np.cumsum([len(block.bias) for block in blocks.values()]).tolist()
+    places = {name: slice(end - len(blocks[name].bias), end) for name, end in zip(blocks, ends, strict=True)}
+    places.setdefault("noiseless", places["signal"])
+    origin = options.range[0] if np.isfinite(options.range[0]) else 0.0
+    about = (options.family, structure.period, origin, options.adaptive)
+    sensors = Sensors(index[:n], signal_variance, noise, int(index[:n].max()) + 1, *about)
+    own_noise = (np.concatenate(part) for part in list(zip(*blocks.values(), strict=True))[2:])
+    outputs = Outputs(index[n:], *own_noise, _angles(places) if structure.period else _ints([]))  # type: ignore[call-arg]
+    dynamics = _dynamics(structure, options, lasting, starts)
     robustness = _robustness(structure, options, rows, sensors, dynamics.T)
     scale_discount = options.scale.discount if options.scale else 0.0
     fixed = not (seen.rows.entries or structure.functions or options.gate or options.family != GAUSSIAN)
@@ -103,11 +115,15 @@ def assemble(structure: Structure, options: Options) -> Canonical:
     system = System(
         dynamics, rows, sensors, whitened, outputs, inputs, options.timing, robustness, scale_discount
     )
-
-    ends = np.cumsum([len(block.bias) for block in blocks.values()]).tolist()
-    places = {name: slice(end - len(blocks[name].bias), end) for name, end in zip(blocks, ends, strict=True)}
     m0 = np.zeros(n_state) if structure.m0 is None else structure.m0
-    return Canonical(system, places, m0, _prior(structure.C0, n_state), options.scale, structure.functions)
+    P0 = _prior(structure.C0, n_state)
+    return Canonical(system, places, m0, P0, options.scale, structure.functions, options.local_time)
+
+
+def _angles(places: dict[str, slice]) -> Ints:
+    """List the outputs that turn with the values: the level, the signals and the group's own."""
+    whole = (range(places[name].start, places[name].stop) for name in ("signal", "group") if name in places)
+    return _ints([places["state"].start, *(output for block in whole for output in block)])
 
 
 def _correlated(V: Floats) -> np.ndarray:
@@ -116,7 +132,7 @@ def _correlated(V: Floats) -> np.ndarray:
 
 
 def _owners(structure: Structure) -> Ints:
-    """For each signal, the sensor that can keep its noise, or -1: the two must have only each other."""
+    """Find for each signal the sensor that can keep its noise, or -1: the two must have only each other."""
     if len(structure.levels) == 1:
         return np.zeros(0, dtype=np.int64)
     (F, V1), (_, V) = structure.levels[:2]
@@ -129,7 +145,7 @@ def _owners(structure: Structure) -> Ints:
 
 
 def _step_variables(structure: Structure, owner: Ints) -> list[Ints]:
-    """For each level, the parts of its noise that have to be variables."""
+    """List for each level the parts of its noise that have to be variables."""
     chosen = []
     for depth, (_, V) in enumerate(structure.levels):
         if depth == 0:
@@ -177,6 +193,8 @@ def _compress(blocks: list[_Block], structure: Structure) -> tuple[SparseRows, I
             key = (row.tobytes(), block.bias[i], tuple(entry[1:] for entry in own.values()))
             if key not in known:
                 known[key] = len(bias)
+                if constant := own.pop(BIAS, None):
+                    changing.append((-1 - len(bias), constant.source, block.bias[i], constant.factor))
                 kept = range(len(row)) if len(row) <= SMALL else sorted({*np.flatnonzero(row).tolist(), *own})
                 for column in kept:
                     if column in own:
@@ -187,7 +205,7 @@ def _compress(blocks: list[_Block], structure: Structure) -> tuple[SparseRows, I
                 bias.append(block.bias[i])
             index.append(known[key])
     position, source, base, factor = np.array(changing, dtype=float).reshape(-1, 4).T.copy()
-    counts = (structure.regressors, structure.lags, structure.shares)
+    counts = (structure.regressors, structure.lags, structure.shares, structure.members)
     inputs = Inputs(_ints(position), _ints(source), base, factor, *counts)
     return (
         SparseRows(_ints(starts), _ints(columns), np.array(weights, dtype=float), np.array(bias)),
@@ -200,7 +218,7 @@ def _ints(values: object) -> Ints:
     return np.array(values, dtype=np.int64)
 
 
-def _dynamics(structure: Structure, discount: float, lasting: list[Ints], starts: Ints) -> Dynamics:
+def _dynamics(structure: Structure, options: Options, lasting: list[Ints], starts: Ints) -> Dynamics:
     n_state, first = len(structure.G), int(starts[-1])
     T, covariance = np.zeros((first + n_state, n_state + 1)), np.zeros((first + n_state, first + n_state))
     T[first:, :n_state], covariance[first:, first:] = structure.G, structure.W
@@ -213,12 +231,13 @@ def _dynamics(structure: Structure, discount: float, lasting: list[Ints], starts
     if structure.cross is not None:
         covariance[first:, starts[0] : first] = structure.cross[:, lasting[0]]
         covariance[starts[0] : first, first:] = structure.cross[:, lasting[0]].T
-    trends = np.array(structure.trends, dtype=float).reshape(-1, 4)
+    trends = np.array(structure.trends, dtype=float).reshape(-1, len(Trend._fields))
     cycles = np.array(structure.cycles, dtype=float).reshape(-1, 2)
     return Dynamics(
         T=T,
         noise=from_terms(*terms_of(covariance)),
-        discount=discount,
+        discount=options.discount,
+        ceiling=np.inf if options.family == GAUSSIAN or structure.regressors else VAGUEST_LOG_RATE,
         continuous=structure.continuous,
         trends=_ints(trends[:, 0]),
         trend_noise=trends[:, 1:].copy(),
@@ -231,7 +250,7 @@ def _dynamics(structure: Structure, discount: float, lasting: list[Ints], starts
 def _robustness(
     structure: Structure, options: Options, rows: SparseRows, sensors: Sensors, T: Floats
 ) -> Robustness:
-    """Sensors are peers if the states that they see are linked, by another sensor or by the transition."""
+    """Find the peers: sensors whose states are linked, by another sensor or by the transition."""
     n_state = len(structure.G)
     first = len(T) - n_state
     reset_level = _ints([ON_SHIFT] * n_state if structure.reset_level is None else structure.reset_level)
@@ -243,7 +262,8 @@ def _robustness(
         for linked in (*sees, *((T[first:, :n_state] != 0) | depends[first:])):
             owners[np.isin(owners, owners[linked])] = owners[linked].min(initial=n_state)
         peers = _ints([owners[seen].min(initial=n_state) for seen in sees])
-    return Robustness(options.gate, options.patience, options.repeats, peers, owners, reset_level)
+    rules = (options.gate, options.patience, options.repeats, *options.range, structure.calibration)
+    return Robustness(*rules, peers, owners, reset_level, structure.first_deviation)
 
 
 def _prior(C0: Floats | None, n_state: int) -> Floats:

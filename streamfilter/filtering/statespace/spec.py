@@ -6,8 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from streamfilter.filtering.statespace.system import GAUSSIAN, Timing
+from streamfilter.filtering.statespace.system import GAUSSIAN, Calibration, Timing
 from streamfilter.jit import Floats
+
+BIAS = -1
+"""The column of a `VaryingEntry` that changes its row's constant term."""
 
 
 class VaryingEntry(NamedTuple):
@@ -27,18 +30,19 @@ class Linear:
     entries: Sequence[VaryingEntry] = ()
 
     def __matmul__(self, other: "Linear") -> "Linear":
-        """The product, of which at most one side may have entries."""
+        """Multiply two matrices, of which at most one may have entries."""
         left, right = self.matrix, other.matrix
         entries = [
             VaryingEntry(row, int(k), source, factor * right[column, k])
             for row, column, source, factor in self.entries
+            if column != BIAS
             for k in np.flatnonzero(right[column])
         ] + [
             VaryingEntry(int(i), column, source, factor * left[i, row])
             for row, column, source, factor in other.entries
             for i in np.flatnonzero(left[:, row])
         ]
-        return Linear(left @ right, entries)
+        return Linear(left @ right, entries + [entry for entry in self.entries if entry.column == BIAS])
 
 
 class Level(NamedTuple):
@@ -55,6 +59,7 @@ class Trend(NamedTuple):
     level_variance: float
     slope_variance: float
     lead: float
+    decay: float = 0.0
 
 
 class Cycle(NamedTuple):
@@ -87,7 +92,8 @@ class Structure:
     sees_previous: bool = False
     """Whether F applies to the state before this step's evolution, in a model of one level."""
     extra_outputs: dict[str, Linear] = field(default_factory=dict)
-    """Functions of the state to report. "state" is the whole of it unless given here."""
+    """Functions of the state to report. "state" is the whole of it unless given here, and "group" is what
+    the sensors of a group all measure."""
 
     continuous: bool = False
     trends: Sequence[Trend] = ()
@@ -99,6 +105,10 @@ class Structure:
     regressors: int = 0
     lags: int = 0
     shares: int = 0
+    members: int = 0
+    first_deviation: int = -1
+    calibration: Calibration = field(default_factory=Calibration)
+    period: float = 0.0
 
     m0: Floats | None = None
     C0: Floats | None = None
@@ -121,3 +131,6 @@ class Options(NamedTuple):
     gate: float = 0.0
     patience: int = 0
     repeats: int = 0
+    range: tuple[float, float] = (-np.inf, np.inf)
+    adaptive: bool = False
+    local_time: bool = False

@@ -1,7 +1,7 @@
 """The canonical model that every kind is reduced to, in the arrays that the kernel reads.
 
-A step has R variables X: first those that last for this step only (noise that sensors share, or that
-is correlated), then the r of the state, which alone carry over.
+A step has `n_augmented` variables X: first those that last for this step only (noise that sensors share,
+or that is correlated), then the `n_state` of the state, which alone carry over.
 
     X_t = T (state_{t-1}, 1) + noise
     y_i = h_i'X_t + bias_i + u_i + v_i
@@ -18,22 +18,24 @@ from streamfilter.jit import Floats, Ints
 GAUSSIAN, POISSON, BINOMIAL = range(3)
 
 ON_SHIFT, ON_REPEAT, WHEN_YOUNG, NEVER = range(4)
-"""Firmness: doubted at any shift; at a repeated one; only in a young stream; never."""
+"""When a level shift inflates a state's variance: always; if it follows another; in a young stream; never."""
 
 
 class Dynamics(NamedTuple):
     T: Floats
-    """(R, r + 1). The last column is a constant."""
+    """(n_augmented, n_state + 1). The last column is a constant."""
     noise: Floats
-    """(R, R), factored."""
+    """(n_augmented, n_augmented), factored."""
     discount: float
+    ceiling: float
+    """The variance beyond which `discount` inflates no further."""
     continuous: bool
     """Whether any real number of steps is defined: the state is walks, `trends` and `cycles`."""
     trends: Ints
     """The states that are a level, each followed by its slope."""
     trend_noise: Floats
-    """For each trend: the level's and the slope's variance per step, and the share of a slope's change
-    that the level takes at once."""
+    """For each trend: the level's and the slope's variance per step, the share of a slope's change
+    that the level takes at once, and the rate per step at which the slope dies away."""
     cycles: Ints
     """The states that turn, each with the next."""
     frequencies: Floats
@@ -51,13 +53,19 @@ class Sensors(NamedTuple):
     rows: int
     """The sensors' rows come first in `System.rows`; this is how many there are."""
     family: int
+    period: float
+    """Of values that are angles, else 0."""
+    origin: float
+    """Angles are reported from here up to one period more."""
+    adaptive: bool
+    """Whether each sensor's variances are rescaled to its recent errors."""
 
 
 class Whitened(NamedTuple):
-    """The sensors' rows as `collapsing` takes them, padded with zeros. Empty if it does not apply."""
+    """The sensors' rows as `collapse` takes them, padded with zeros. Empty if it does not apply."""
 
     design: Floats
-    """(R, n) each sensor's weights, times its `scale`."""
+    """(n_augmented, n) each sensor's weights, times its `scale`."""
     bias: Floats
     scale: Floats
     """One over the standard deviation of u_i + v_i."""
@@ -65,21 +73,25 @@ class Whitened(NamedTuple):
 
 
 class Outputs(NamedTuple):
-    """What is reported: each view is a row, plus noise of its own that at most one sensor sees."""
+    """What is reported: each output is a row, plus noise of its own that at most one sensor sees."""
 
     row: Ints
     signal_variance: Floats
-    """The variance of the view's own noise."""
+    """The variance of the output's own noise."""
     sensor: Ints
     """The sensor whose u_i is `gain` times that noise, or -1."""
     gain: Floats
+    angles: Ints
+    """The outputs that are angles."""
 
 
 class Inputs(NamedTuple):
-    """Weights of `System.rows` that change: weights[position] = base + factor·inputs[source].
+    """Entries of `System.rows` that change: weights[position] = base + factor·inputs[source].
 
-    The inputs are the reading's regressors, then the stream's last readings, then each sensor's share
-    in the mean of the sensors seen so far.
+    A negative position p stands for bias[-1 - p]. The inputs are, in order: the reading's regressors; the
+    stream's last readings; each sensor's share in the mean of those seen so far; and for a group with
+    `members`, each one's share in the mean of the trusted sensors, its gain and its offset, and last the
+    group's mean offset.
     """
 
     position: Ints
@@ -89,6 +101,7 @@ class Inputs(NamedTuple):
     regressors: int
     lags: int
     shares: int
+    members: int
 
 
 class Timing(NamedTuple):
@@ -98,19 +111,42 @@ class Timing(NamedTuple):
     """How many seconds late a reading may be."""
     first_step: float
     """Steps from the prior to the first reading: 1 or 0."""
+    reorder: int = 0
+    """How many readings are kept so that a late one can be taken in at its own time."""
+
+
+class Calibration(NamedTuple):
+    """What is expected of a group's sensors before each one's own calibration is learned."""
+
+    offset: float = 0.0
+    """The standard deviation of healthy sensors' offsets."""
+    gain: float = 0.0
+    """The same of their gains. 0 keeps every gain at 1."""
+    distance: float = 0.0
+    """How far a calibrated sensor strays from its peers. 0 where sensors are not compared."""
+    readings: float = 0.0
+    """How many of a sensor's readings it takes to learn these three."""
+    applied: bool = False
+    """Whether the gains and offsets are part of the model, or serve only to compare sensors."""
 
 
 class Robustness(NamedTuple):
     gate: float
-    """In standard deviations. 0 turns the handling of faulty sensors off."""
+    """In standard deviations. 0 where sensors are not watched at all, and infinite where they are watched
+    but only `lowest` and `highest` keep a value out."""
     patience: int
     repeats: int
+    lowest: float
+    highest: float
+    calibration: Calibration
     peers: Ints
     """For each sensor, a label that it shares with the sensors that can contradict it."""
     owners: Ints
     """For each state, the label of the sensors that see it."""
     reset_level: Ints
     """For each state, how much it takes for a shift to put it in doubt."""
+    first_deviation: int
+    """The state that is the first sensor's deviation, which the others' follow; or -1."""
 
 
 class System(NamedTuple):

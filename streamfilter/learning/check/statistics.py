@@ -8,12 +8,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy import stats
 
+from streamfilter.filtering.rates import Z95
 from streamfilter.jit import Floats
 
 FEWEST, FEWEST_FOR_SHAPE = 8, 20
 """Values needed to test the mean and the variance, and to test correlation and normality."""
 MOST_LAGS = 24
-EDGE = 1.959964
 
 
 class Statistics(NamedTuple):
@@ -68,7 +68,7 @@ def autocorrelations(z: Floats, lags: int) -> Floats:
 
 def _size(z: Floats) -> dict[str, np.ndarray]:
     n = z.shape[1]
-    bias, squares, inside = z.mean(axis=1), (z * z).sum(axis=1), (np.abs(z) < EDGE).sum(axis=1)
+    bias, squares, inside = z.mean(axis=1), (z * z).sum(axis=1), (np.abs(z) < Z95).sum(axis=1)
     return {
         "bias": bias,
         # By the series' own spread, so that a wrong variance does not pass for a bias.

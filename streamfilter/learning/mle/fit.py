@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from streamfilter.errors import ConfigError, UsageError
+from streamfilter.filtering.rates import Z95
 from streamfilter.jit import Floats
 from streamfilter.learning.dataset import Dataset
 from streamfilter.learning.likelihood import Likelihood
@@ -49,7 +50,7 @@ class Estimate:
 
     def interval(self, setting: str, at: tuple[int, ...] = ()) -> tuple[float, float]:
         """Return the 95% Wald interval. A variance's is symmetric in its logarithm."""
-        value, reach = np.array(self.settings[setting])[at], 1.959964 * self.standard_errors[setting][at]
+        value, reach = np.array(self.settings[setting])[at], Z95 * self.standard_errors[setting][at]
         if self.local.likelihood.space.is_variance(setting, at):
             factor = np.exp(min(reach / value, 50.0))
             return value / factor, value * factor
@@ -93,7 +94,7 @@ class _Fitter:
         if np.isnan(dataset.batch.y).all():
             raise UsageError("too little data: no reading has a value")
         self._dataset, self._progress = dataset, progress
-        self._space = Space(dataset.model.replace(robust=None))
+        self._space = Space(dataset.model.replace(robust=None, adaptive=None))
         self._whole = Likelihood(self._space, dataset)
         values = np.abs(dataset.batch.y[~np.isnan(dataset.batch.y)][:PILOT])
         self._size = float(np.median(values[values > 0])) if values.any() else 1.0

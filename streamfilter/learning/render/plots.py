@@ -8,9 +8,10 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from scipy import special
 
+from streamfilter.filtering.rates import Z95
 from streamfilter.jit import Floats, Ints
 from streamfilter.learning.check.check import Check, SensorSeries
-from streamfilter.learning.check.statistics import EDGE, autocorrelations
+from streamfilter.learning.check.statistics import autocorrelations
 
 INK, BLUE, BAND, RED = "#22303c", "#2166ac", "#c6dbef", "#c0392b"
 MOST_POINTS, CLOSE_UP, LAGS = 3000, 120, 40
@@ -85,7 +86,7 @@ def _data(axes: Axes, check: Check, column: int, reading_index: Ints, title: str
     )
     mean, reach = (
         check.out.forecast_mean[reading_index, column],
-        EDGE * np.sqrt(check.out.forecast_var[reading_index, column]),
+        Z95 * np.sqrt(check.out.forecast_var[reading_index, column]),
     )
     floor = -np.inf if check.dataset.model.settings.family == "gaussian" else 0.0
     size = 3.5 if len(y) < 400 else 1.5
@@ -105,7 +106,7 @@ def _data(axes: Axes, check: Check, column: int, reading_index: Ints, title: str
 
 def _innovations(axes: Axes, x: Floats, z: Floats) -> None:
     chosen = _extremes(z)
-    axes.axhspan(-EDGE, EDGE, color=BAND, lw=0)
+    axes.axhspan(-Z95, Z95, color=BAND, lw=0)
     axes.axhline(0, color=BLUE, lw=0.8)
     axes.plot(x[chosen], z[chosen], ".", color=INK, ms=3 if len(z) < 400 else 1.2)
     axes.set_title("Standardised innovations")
@@ -122,7 +123,7 @@ def _quantiles(axes: Axes, z: Floats) -> None:
 
 def _autocorrelations(axes: Axes, z: Floats) -> None:
     r = np.nan_to_num(autocorrelations(z[None], min(LAGS, len(z) // 4))[0])
-    chance = EDGE / np.sqrt(len(z))
+    chance = Z95 / np.sqrt(len(z))
     axes.axhspan(-chance, chance, color=BAND, lw=0)
     axes.axhline(0, color=BLUE, lw=0.8)
     axes.vlines(np.arange(1, len(r) + 1), 0, r, color=INK, lw=2)

@@ -8,15 +8,12 @@ import numpy as np
 from streamfilter.config.output import OutputSettings
 from streamfilter.filtering.buffers import Posteriors
 from streamfilter.filtering.rates import rates
-from streamfilter.filtering.row import CLOCK, LATE, OUTLIER, SHIFT, STUCK
+from streamfilter.filtering.row import FLAG_NAMES, VERDICT_NAMES
 from streamfilter.jit import Floats
 from streamfilter.models import Model
 from streamfilter.wire.output.nested import NESTED_FORMATS
 from streamfilter.wire.output.template import Document, Template
 from streamfilter.wire.packed import Packed, pack, replaced
-
-FLAG_NAMES = {LATE: "late", SHIFT: "shift", CLOCK: "clock"}
-VERDICT_NAMES = {OUTLIER: "outlier", STUCK: "stuck"}
 
 
 def estimates(model: Model, out: Posteriors, members: int | None = None) -> Document:
@@ -36,8 +33,8 @@ def estimates(model: Model, out: Posteriors, members: int | None = None) -> Docu
         fields["levels"] = [view(name) for name in levels]
     if "offset" in blocks:
         fields["offset"] = view("offset", per_sensor)
-    if "link" in blocks:
-        link = view("link", per_sensor)
+    if model.settings.family != "gaussian":
+        link = view("noiseless", per_sensor)
         fields["rate"] = rates(model.canonical.system.sensors.family, link["mean"], link["var"])
     fields["forecast"] = _moments(out.forecast_mean, out.forecast_var, out.forecast_cov, slice(members))
     return fields

@@ -13,12 +13,14 @@ import numpy as np
 from numba.extending import intrinsic
 from numpy.typing import NDArray
 
+from streamfilter.jit.linking import StepCompiler
+
 Floats = NDArray[np.float64]
 Ints = NDArray[np.int64]
 Bytes = NDArray[np.uint8]
 F = TypeVar("F", bound=Callable[..., Any])
 
-_PACKAGE = Path(__file__).parent
+_PACKAGE = Path(__file__).parents[1]
 _IMPORT = re.compile(r"^from (streamfilter[\w.]*) import (\([^)]*\)|.*)", re.MULTILINE)
 
 # Kernels allocate nothing, so they need no reference counts, which would cost more than the arithmetic.
@@ -26,21 +28,37 @@ _IMPORT = re.compile(r"^from (streamfilter[\w.]*) import (\([^)]*\)|.*)", re.MUL
 _compile: Callable[..., Any] = functools.partial(
     cast(Any, numba.njit), _nrt=False, error_model="numpy", no_cfunc_wrapper=True
 )
+_compile_step = functools.partial(_compile, no_cpython_wrapper=True, pipeline_class=StepCompiler)
 
 
 def inline(function: F) -> F:
     """Compile a step of a kernel's hot path, and merge it into its caller."""
-    return cast(F, _compile(function, forceinline=True, no_cpython_wrapper=True))
+    return cast(F, _compile_step(function, forceinline=True))
+
+
+def view(function: F) -> F:
+    """Compile a step that returns a slice of an array, which a kernel can do only if numba pastes it in."""
+    return cast(F, _compile_step(function, inline="always"))
 
 
 def routine(function: F) -> F:
     """Compile a step that only some models take. Like `inline`, only compiled code can call it."""
-    return cast(F, _compile(function, no_cpython_wrapper=True))
+    return cast(F, _compile_step(function))
 
 
 def primitive(function: Callable[..., Any]) -> Callable[..., Any]:
     """Declare a step that is written as LLVM instructions: see numba's `intrinsic`."""
     return cast(Callable[..., Any], intrinsic(function))
+
+
+@primitive
+def float_bits(context: Any, value: Any) -> Any:
+    """Return the 64 bits of a float."""
+
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.bitcast(arguments[0], context.get_value_type(numba.uint64))
+
+    return numba.uint64(numba.float64), build
 
 
 def kernel(function: F) -> F:
@@ -70,7 +88,8 @@ def _imports(module: Path) -> frozenset[Path]:
     paths = []
     for package, names in _IMPORT.findall(_read(module)):
         base = _PACKAGE.joinpath(*package.split(".")[1:])
-        paths += [base.with_suffix(".py"), *(base / f"{name}.py" for name in re.findall(r"\w+", names))]
+        modules = re.findall(r"\w+", names) + ["__init__"] * (package == __name__)
+        paths += [base.with_suffix(".py"), *(base / f"{name}.py" for name in modules)]
     return frozenset(path for path in paths if path.is_file())
 
 

@@ -1,0 +1,65 @@
+"""Changes to one sensor's part of a stream's row."""
+
+import numpy as np
+
+from streamfilter.engine.alarms import ALARMS
+from streamfilter.engine.diagnostics import INNOVATIONS
+from streamfilter.filtering.bank import PER_SENSOR, Bank
+from streamfilter.filtering.sensors.calibration import COUNT, REPLACED
+from streamfilter.filtering.ud import from_terms, split
+from streamfilter.jit import Floats, Ints
+
+_SECTIONS = PER_SENSOR | {"innovations": INNOVATIONS, "alarms": ALARMS}
+UNKNOWN_OFFSET = 1e6
+"""A replaced sensor's offset starts with this many times the variance of a new sensor's."""
+
+
+def columns(bank: Bank, sensor: int) -> dict[str, Ints]:
+    """Return where each section holds a sensor's part."""
+    return {
+        name: place.start + shape.size(sensor) + np.arange(shape.each)
+        for name, shape in _SECTIONS.items()
+        if (place := bank.sections[name]).stop > place.start
+    }
+
+
+def follow_names(bank: Bank, row: Floats, stored: tuple[str, ...], current: tuple[str, ...]) -> None:
+    """Move each sensor's part to where its name now is. New names take the parts of those that have gone."""
+    gone = iter(i for i in range(len(current)) if i >= len(stored) or stored[i] not in current)
+    sources = [stored.index(name) if name in stored else next(gone) for name in current]
+    before = row.copy()
+    for target, source in enumerate(sources):
+        for new, old in zip(columns(bank, target).values(), columns(bank, source).values(), strict=True):
+            row[new] = before[old]
+    if sources != sorted(sources):
+        row[bank.sections["reorder"]] = 0.0
+
+
+def forget(bank: Bank, row: Floats, sensor: int, *, replaced: bool) -> None:
+    """Erase what a stream has learned of a sensor. A `replaced` one may then have any offset, and keeps its
+    alarms, which its own good values clear."""
+    parts = columns(bank, sensor)
+    for name, part in parts.items():
+        if not (replaced and name == "alarms"):
+            row[part] = bank.blank[part]
+    if replaced and "calibration" in parts:
+        row[parts["calibration"][COUNT]] = REPLACED
+    system, size = bank.model.system, len(bank.model.m0)
+    deviation, offsets = system.robustness.first_deviation, system.inputs.shares
+    if deviation >= 0:
+        _restart_state(bank, row, deviation + sensor, 1.0)
+    if offsets:
+        first = (deviation if deviation >= 0 else size) - offsets
+        _restart_state(bank, row, first + sensor, UNKNOWN_OFFSET if replaced else 1.0)
+    for name in ("backup", "reorder"):
+        row[bank.sections[name]] = bank.blank[bank.sections[name]]
+
+
+def _restart_state(bank: Bank, row: Floats, state: int, widening: float) -> None:
+    """Give one state its prior again, independent of the others."""
+    directions, weights = split(bank.covariance_factors(row[None])[0])
+    directions[:, state] = 0.0
+    own, variance = np.eye(1, len(weights), state), widening * bank.model.P0[state, state]
+    P = from_terms(np.vstack([directions, own]), np.append(weights, variance))
+    row[bank.sections["factors"]] = P[np.tril_indices(len(P))]
+    row[bank.layout.mean + state] = 0.0

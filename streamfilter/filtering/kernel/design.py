@@ -1,0 +1,81 @@
+"""The parts of the observation equation that change from step to step: regressors, a stream's own last
+readings, the sensors' shares in their group's mean, and their gains and offsets."""
+
+import math
+
+import numpy as np
+
+from streamfilter.filtering.buffers import Work
+from streamfilter.filtering.row import Layout
+from streamfilter.filtering.sensors import calibration
+from streamfilter.filtering.sensors.health import is_trusted
+from streamfilter.filtering.statespace.system import Inputs, System
+from streamfilter.jit import Floats, routine
+
+
+@routine
+def apply_inputs(system: System, layout: Layout, steps: float, work: Work) -> None:
+    """Set this step's weights. A value whose row needs a missing input is missing too."""
+    inputs, row, rows = system.inputs, work.row, system.rows
+    for _ in range(min(int(steps) - 1, inputs.lags)):
+        _push_lag(row, layout, inputs, np.nan)
+    for i in range(inputs.lags):
+        work.inputs[inputs.regressors + i] = row[layout.lags + i]
+    if inputs.lags:
+        _push_lag(row, layout, inputs, work.y[0])
+    seen = 0.0
+    for i in range(layout.health - layout.seen):
+        row[layout.seen + i] = row[layout.seen + i] if math.isnan(work.y[i]) else 1.0
+        seen += row[layout.seen + i]
+    for i in range(inputs.shares):
+        work.inputs[inputs.regressors + inputs.lags + i] = row[layout.seen + i] / max(seen, 1.0)
+    set_weights(system, layout, work)
+    for i in range(len(work.y) if inputs.regressors or inputs.lags else 0):
+        for p in range(rows.starts[system.sensors.row[i]], rows.starts[system.sensors.row[i] + 1]):
+            if math.isnan(rows.weights[p]):
+                work.y[i] = np.nan
+
+
+@routine
+def set_weights(system: System, layout: Layout, work: Work) -> None:
+    """Write the inputs into the rows, with the group's members as the stream now knows them."""
+    inputs, rows = system.inputs, system.rows
+    if inputs.members:
+        _describe_members(system, layout, work.row, work.inputs[-3 * inputs.members - 1 :])
+    for p in range(len(inputs.position)):
+        value = inputs.base[p] + inputs.factor[p] * work.inputs[inputs.source[p]]
+        if inputs.position[p] < 0:
+            rows.bias[-1 - inputs.position[p]] = value
+        else:
+            rows.weights[inputs.position[p]] = value
+
+
+@routine
+def _describe_members(system: System, layout: Layout, row: Floats, values: Floats) -> None:
+    """Write each sensor's share, gain and offset, and the mean offset.
+
+    The level is the mean of the trusted sensors' calibrated signals, put on the mean calibration of all.
+    So it is their plain mean while all are trusted, and does not jump when one is left out.
+    """
+    n, rules = system.inputs.members, system.robustness
+    shares, gains, offsets = values[:n], values[n : 2 * n], values[2 * n :]
+    total, calibrated, offsets[n] = 0.0, 0, 0.0
+    for i in range(n):
+        gains[i], offsets[i] = 1.0, 0.0
+        if rules.calibration.applied:
+            own = calibration.part(row, layout, i)
+            gains[i], offsets[i] = 1.0 + own[calibration.GAIN], own[calibration.OFFSET]
+            calibrated += own[calibration.COUNT] > 0.0
+            offsets[n] += offsets[i] + own[calibration.GAIN] * row[layout.calibration + calibration.CONSENSUS]
+        shares[i] = is_trusted(row, layout, rules, i) if rules.gate else row[layout.seen + i]
+        total += shares[i] * gains[i]
+    offsets[n] /= max(calibrated, 1)
+    for i in range(n):
+        shares[i] /= total if total else 1.0
+
+
+@routine
+def _push_lag(row: Floats, layout: Layout, inputs: Inputs, value: float) -> None:
+    for i in range(inputs.lags - 1, 0, -1):
+        row[layout.lags + i] = row[layout.lags + i - 1]
+    row[layout.lags] = value

@@ -1,0 +1,351 @@
+"""One step of the filter: predict, judge the values, update and report.
+
+`full` is None for a plain model, which has Gaussian values, fixed rows and no options. numba compiles
+nothing behind a test of it, so the kernels of plain models are small and quick to build.
+"""
+
+import math
+
+import numpy as np
+
+from streamfilter.filtering.buffers import Batch, Posteriors, Tape, Work
+from streamfilter.filtering.kernel.design import apply_inputs
+from streamfilter.filtering.kernel.moments import report, row_moments, write_forecast_covariance
+from streamfilter.filtering.kernel.predict import discretise, predict_covariance, predict_mean
+from streamfilter.filtering.kernel.update import (
+    adapt_forecasts,
+    forecast_counts,
+    forecast_values,
+    log_density,
+    take_counts,
+    take_values,
+    unwrap_values,
+    wrap_forecasts,
+)
+from streamfilter.filtering.row import ACCEPTED, HEAD_SIZE, INFINITE, LATE, OVERFLOW, STEP, Layout
+from streamfilter.filtering.sensors import screen
+from streamfilter.filtering.statespace.system import GAUSSIAN, System
+from streamfilter.filtering.timing.clock import elapse
+from streamfilter.filtering.ud import copy_factors, expectation, variance
+from streamfilter.jit import Floats, inline, routine
+
+LARGEST = 1e100
+"""A larger value is refused as an overflow even where it could be stored: the next one's error would be."""
+STEPS, TURN, REACHABLE = range(3)
+"""See `Work.prepared`."""
+
+
+@inline
+def step(
+    system: System,
+    layout: Layout,
+    stored: Floats,
+    batch: Batch,
+    k: int,
+    at: float,
+    work: Work,
+    out: Posteriors,
+    tape: Tape,
+    n_augmented: int,
+    n_state: int,
+    full: bool | None,
+) -> int:
+    """Take in reading k, whose values are in `work`, at the time `at`, which is NaN if the clock is not used.
+
+    Returns the status. A reading that fails leaves `stored` as it was.
+    """
+    row, turn = work.row, 0.0
+    copy_row(row, stored, n_state)
+    steps = 1.0 if row[STEP] else system.timing.first_step
+    if len(batch.elapsed):
+        steps = batch.elapsed[k] - (1.0 - steps)
+    if full is not None:  # noqa: SIM102
+        if not math.isnan(at):
+            steps, turn = _pass_time(system, layout, batch, k, at, work, out)
+    row[STEP] += 1.0
+    _prepare(system, work, steps, turn)
+    if full is not None:  # noqa: SIM102
+        if len(work.inputs):
+            apply_inputs(system, layout, steps, work)
+    factor = _predict(system, layout, work, n_augmented, n_state, steps)
+    if full is not None:
+        if len(tape.m):
+            _tape_prediction(system, layout, work, factor, tape, k)
+        hindsight = len(batch.hindsight) > 0 and batch.hindsight[k] > 0.0
+        _update(system, layout, work, steps, hindsight, out, k, tape)
+    else:
+        _update_plain(system, work, n_augmented, out, k)
+    status = _store(layout, work, n_augmented, n_state, out.loglik[k])
+    if status == ACCEPTED:
+        copy_row(stored, row, n_state)
+    return status
+
+
+@inline
+def copy_row(target: Floats, source: Floats, n_state: int) -> None:
+    """Copy as much as both hold. The first loop unrolls where the size of the state is a constant."""
+    always = HEAD_SIZE + n_state + n_state * (n_state + 1) // 2
+    for i in range(always):
+        target[i] = source[i]
+    for i in range(always, min(len(target), len(source))):
+        target[i] = source[i]
+
+
+@inline
+def load_values(system: System, batch: Batch, k: int, work: Work) -> int:
+    """Put reading k in `work`, and return its status so far."""
+    values, large, infinite = batch.y[k], 0, 0
+    for i in range(len(work.y)):
+        y = work.y[i] = values[i]
+        large, infinite = large + (abs(y) > LARGEST), infinite + (abs(y) == math.inf)
+        work.v[i] = system.sensors.noise[i]
+    if len(batch.variance):
+        for i in range(len(work.y)):
+            work.v[i] = work.v[i] if math.isnan(batch.variance[k, i]) else batch.variance[k, i]
+    if system.sensors.family != GAUSSIAN:
+        for i in range(len(work.y)):
+            work.v[i] = batch.exposure[k, i] if len(batch.exposure) else 1.0
+            work.v[i] = 1.0 if math.isnan(work.v[i]) else work.v[i]
+            work.y[i] = work.y[i] if work.v[i] > 0.0 else np.nan
+    for i in range(system.inputs.regressors):
+        x = work.inputs[i] = batch.x[k, i] if len(batch.x) else np.nan
+        large, infinite = large + (abs(x) > LARGEST), infinite + (abs(x) == math.inf)
+    return INFINITE if infinite else OVERFLOW if large else ACCEPTED
+
+
+@routine
+def _pass_time(
+    system: System, layout: Layout, batch: Batch, k: int, at: float, work: Work, out: Posteriors
+) -> tuple[float, float]:
+    """Move the clock on. Returns the steps that pass, and the further steps that the seasons turn."""
+    row, turn = work.row, 0.0
+    steps, late = elapse(row, layout, system.timing, not system.dynamics.continuous, at)
+    if late:
+        out.flags[k] |= LATE
+        _allow_for_lateness(system, layout, work, late if system.dynamics.continuous else np.rint(late))
+    elif len(batch.utc_offset) and layout.clock > layout.zone:
+        if not math.isnan(row[layout.zone]):
+            turn = (batch.utc_offset[k] - row[layout.zone]) / system.timing.interval
+        row[layout.zone] = batch.utc_offset[k]
+    return steps, turn
+
+
+@routine
+def _allow_for_lateness(system: System, layout: Layout, work: Work, late: float) -> None:
+    """Add to each value's noise the mean square of how far its signal moves in `late` steps.
+
+    A count has no noise to add to, so it is left out if the movement matters.
+    """
+    n_augmented, n_state, sensors = len(work.m), work.T.shape[2] - 1, system.sensors
+    inputs, means, variances = system.inputs, work.keep, work.pull
+    if late and inputs.lags:
+        work.y[0] = np.nan
+    if not late or inputs.lags:
+        return
+    if len(work.inputs):
+        apply_inputs(system, layout, 0.0, work)
+    for steps in (0.0, late):
+        _prepare(system, work, steps, 0.0)
+        _predict(system, layout, work, n_augmented, n_state, steps)
+        for i in range(len(work.y)):
+            if math.isnan(work.y[i]):
+                continue
+            mean = expectation(work.m, n_augmented, system.rows, sensors.row[i])
+            var = variance(work.P, n_augmented, system.rows, sensors.row[i])
+            if not steps:
+                means[i], variances[i] = mean, var
+                continue
+            moved = (mean - means[i]) ** 2 + abs(var - variances[i])
+            if sensors.family == GAUSSIAN and moved < LARGEST:
+                work.v[i] += moved
+            elif not math.isnan(variances[i]) and not moved * (work.y[i] + 1.0) < 1.0:
+                work.y[i] = np.nan
+
+
+@inline
+def _prepare(system: System, work: Work, steps: float, turn: float) -> None:
+    """Discretise, unless the last reading took the same step."""
+    prepared = work.prepared
+    if steps != prepared[STEPS] or turn != prepared[TURN]:
+        prepared[REACHABLE] = discretise(system.dynamics, steps, turn, work.T, work.noise, work.spans, work.a)
+        prepared[STEPS], prepared[TURN] = steps, turn
+
+
+@inline
+def _predict(
+    system: System, layout: Layout, work: Work, n_augmented: int, n_state: int, steps: float
+) -> float:
+    """Set a = G m and R = G C G' / discount + W. Returns the factor that the discount gave."""
+    T, P, discount, ceiling = work.T[0], work.P, system.dynamics.discount, system.dynamics.ceiling
+    factor = 1.0 if discount == 1.0 else min(discount**-steps, 1e250)
+    predict_mean(work.m, n_augmented, n_state, T, work.spans, work.row, layout.mean)
+    copy_factors(P, work.noise[0], n_augmented)
+    predict_covariance(
+        P, n_augmented, n_state, T, work.spans, work.row, layout.factors, factor, ceiling, 0.0, work.a
+    )
+    if not work.prepared[REACHABLE]:
+        _forget(work.m, P)
+    return factor
+
+
+@routine
+def _forget(m: Floats, P: Floats) -> None:
+    """Lose all that was known, over a gap that an explosive model cannot cross."""
+    for j in range(len(m)):
+        m[j] = 0.0
+        for i in range(j + 1):
+            P[j, i] = -1.0 if i == j else 0.0
+
+
+@routine
+def _tape_prediction(system: System, layout: Layout, work: Work, factor: float, tape: Tape, k: int) -> None:
+    n_augmented, n_state = len(work.m), work.T.shape[2] - 1
+    if not work.prepared[REACHABLE]:
+        _forget(work.a, tape.noise[k])
+        return
+    for i in range(n_augmented):
+        for j in range(n_state + 1):
+            tape.T[k, i, j] = work.T[0, i, j]
+    copy_factors(tape.noise[k], work.noise[0], n_augmented)
+    predict_covariance(
+        tape.noise[k],
+        n_augmented,
+        n_state,
+        work.T[0],
+        work.spans,
+        work.row,
+        layout.factors,
+        factor,
+        system.dynamics.ceiling,
+        1.0,
+        work.a,
+    )
+
+
+@routine
+def _tape_update(system: System, work: Work, tape: Tape, k: int) -> None:
+    copy_factors(tape.P[k], work.P, len(work.m))
+    for target, source in (
+        (tape.m[k], work.m),
+        (tape.weights[k], system.rows.weights),
+        (tape.bias[k], system.rows.bias),
+        (tape.y[k], work.y),
+        (tape.v[k], work.v),
+    ):
+        for i in range(len(source)):
+            target[i] = source[i]
+
+
+@inline
+def _update_plain(system: System, work: Work, n_augmented: int, out: Posteriors, k: int) -> None:
+    """Do the part of `_update` that a plain model needs."""
+    if len(out.mean):
+        _forecast(system, work, n_augmented, 0.0, 0.0, out, k)
+        _finish_forecast(system, work, 1.0, out, k)
+    count, squares, log_determinant, diffuse = take_values(
+        system, work, n_augmented, 0.0, 0.0, out.flags, False
+    )
+    out.degrees[k], out.nis[k], out.diffuse[k] = count, squares, diffuse
+    out.loglik[k] = log_density(count, squares, log_determinant, 0.0, 0.0)
+    if len(out.mean):
+        report(system, work, n_augmented, 1.0, out, k)
+
+
+@inline
+def _update(
+    system: System,
+    layout: Layout,
+    work: Work,
+    steps: float,
+    hindsight: bool,
+    out: Posteriors,
+    k: int,
+    tape: Tape,
+) -> None:
+    """Forecast the reading, judge it, take it in, and report."""
+    row, sensors, n_augmented = work.row, system.sensors, len(work.m)
+    reporting, guarded = len(out.mean) > 0, system.robustness.gate > 0.0
+    alpha, beta = 0.0, 0.0
+    if system.scale_discount:
+        alpha, beta = row[layout.scale] * system.scale_discount, row[layout.scale + 1] * system.scale_discount
+    verdicts = out.verdicts[k] if guarded else out.flags[:0]
+
+    if guarded:
+        screen.note_values(system, layout, work, out, k)
+    if sensors.period:
+        unwrap_values(system, work)
+    if reporting:
+        _forecast(system, work, n_augmented, alpha, beta, out, k)
+        if sensors.family != GAUSSIAN:
+            forecast_counts(system, layout, work, out.forecast_mean[k], out.forecast_var[k], out.z[k])
+        if sensors.adaptive:
+            adapt_forecasts(system, layout, work, steps, out, k)
+        _finish_forecast(system, work, _variance_factor(alpha, beta), out, k)
+        if sensors.period:
+            wrap_forecasts(system, out.forecast_mean[k])
+    if guarded:
+        screen.screen(
+            system, layout, work, out, k, tape.noise[k] if len(tape.m) else work.noise[2], hindsight
+        )
+
+    if sensors.family == GAUSSIAN:
+        count, squares, log_determinant, diffuse = take_values(
+            system, work, n_augmented, alpha, beta, verdicts, guarded
+        )
+        loglik = log_density(count, squares, log_determinant, alpha, beta)
+    else:
+        scores = out.z[k] if reporting else work.spare[:0]
+        count, squares, loglik, diffuse = take_counts(system, layout, work, scores, verdicts)
+    out.degrees[k], out.loglik[k], out.diffuse[k] = count, loglik, diffuse
+    out.nis[k] = squares / _variance_factor(alpha, beta)
+
+    if system.scale_discount:
+        if count:
+            row[layout.scale], row[layout.scale + 1] = alpha + count / 2.0, max(beta + squares / 2.0, 1e-200)
+        alpha, beta = out.scale[k, 0], out.scale[k, 1] = row[layout.scale], row[layout.scale + 1]
+    factor = screen.learn(system, layout, work, out, k) if guarded else 1.0
+    if sensors.adaptive:
+        out.variance_factor[k] = factor
+    if reporting:
+        report(system, work, n_augmented, factor * _variance_factor(alpha, beta), out, k)
+    if len(tape.m):
+        _tape_update(system, work, tape, k)
+
+
+@inline
+def _forecast(
+    system: System, work: Work, n_augmented: int, alpha: float, beta: float, out: Posteriors, k: int
+) -> None:
+    row_moments(work.m, work.P, n_augmented, system.rows, system.sensors.rows, work.row_mean, work.row_var)
+    mean, var = out.forecast_mean[k], out.forecast_var[k]
+    forecast_values(system, work, alpha, beta, _variance_factor(alpha, beta), mean, var, out.z[k])
+
+
+@inline
+def _finish_forecast(system: System, work: Work, scale: float, out: Posteriors, k: int) -> None:
+    mean, innovation = out.forecast_mean[k], out.innovation[k]
+    for i in range(len(mean)):
+        innovation[i] = work.y[i] - mean[i]
+    if len(out.cov):
+        write_forecast_covariance(system, work, scale, mean, out.forecast_var[k], out.forecast_cov[k])
+
+
+@inline
+def _variance_factor(alpha: float, beta: float) -> float:
+    """Return what turns an unscaled variance into the Student-t's. α is 0 when the scale is known."""
+    return 1.0 if alpha == 0.0 else beta / (alpha - 1.0) if alpha > 1.0 else np.nan
+
+
+@inline
+def _store(layout: Layout, work: Work, n_augmented: int, n_state: int, check: float) -> int:
+    """Keep the state's part of the posterior, which is the last block of the factors."""
+    at, first = layout.factors, n_augmented - n_state
+    check *= 0.0
+    for j in range(n_state):
+        work.row[layout.mean + j] = work.m[first + j]
+        check += work.m[first + j] * 0.0
+        for i in range(j + 1):
+            work.row[at + i] = work.P[first + j, first + i]
+            check += work.P[first + j, first + i] * 0.0
+        at += j + 1
+    return ACCEPTED if check == 0.0 else OVERFLOW  # Zero times anything that is not finite is NaN.

@@ -1,0 +1,22 @@
+"""Compile the filter ahead of its first use: `python -m streamfilter.filtering.precompile`."""
+
+import numpy as np
+
+from streamfilter.filtering.bank import Bank
+from streamfilter.filtering.buffers import Batch
+from streamfilter.filtering.smoother import smooth
+from streamfilter.filtering.statespace.reduce import assemble
+from streamfilter.filtering.statespace.spec import Level, Linear, Options, Structure
+
+
+def precompile() -> None:
+    batch = Batch(np.zeros(1, dtype=np.int64), np.zeros((1, 1)))
+    for size in (1, 2, 3):
+        structure = Structure([Level(Linear(np.ones((1, size))), np.eye(1))], np.eye(size), np.eye(size))
+        bank = Bank(assemble(structure, Options()), 1)
+        bank.advance(batch)
+    smooth(bank, batch)
+
+
+if __name__ == "__main__":
+    precompile()

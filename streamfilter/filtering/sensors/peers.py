@@ -1,0 +1,180 @@
+"""The slow tests, which compare a sensor with its peers and with its own past, and need no forecast.
+
+A filter that is right for real sensors follows a slow fault as it follows their passing differences, so
+its innovations cannot show one. These tests go by the size of a departure and never by its significance.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from streamfilter.filtering.kernel.moments import nearest
+from streamfilter.filtering.row import DRIFT, NOISY, Layout
+from streamfilter.filtering.sensors import calibration
+from streamfilter.filtering.sensors.calibration import BLAMED, CALM, COUNT, DISTANCE, GAIN, LIMIT
+from streamfilter.filtering.sensors.health import (
+    CHANGES,
+    HELD,
+    LAST_CHANGE,
+    OVERDUE,
+    RECENT,
+    RESOLUTION,
+    USUAL_ZIGZAG,
+    VALUE,
+    ZIGZAG,
+    habits,
+    has_reported,
+    health,
+    is_kept_out,
+    is_live,
+)
+from streamfilter.filtering.sensors.robust import median, sort
+from streamfilter.filtering.statespace.system import Robustness
+from streamfilter.jit import Floats, Ints, inline, routine
+
+WEIGHT, CLIP = 0.25, 2.0
+"""A distance is clipped to CLIP times its limit and smoothed, so it takes three values to pass the limit."""
+RELEASE, CALM_VALUES = 0.6, 8.0
+"""A sensor is taken back after this many values in a row within this share of its limit."""
+NOISY_AMONG_PEERS, NOISY_ALONE = 4.0, 10.0
+"""A sensor is noisy at this many times its usual zigzag. One with no peers might be reading a storm."""
+KNOWN_AMONG_PEERS, KNOWN_ALONE = 100.0, 1000.0
+"""How many changes it takes to know a sensor's usual zigzag."""
+ZIGZAG_CLIP, ZIGZAG_MEMORY = 4.0, 10_000.0
+GETTING_USED = 1.001
+"""A lone sensor's usual zigzag grows by this with each noisy value, so that it is believed in the end."""
+
+
+class Consensus(NamedTuple):
+    witnesses: int
+    """How many sensors are reporting, alive and not known to be at fault."""
+    median: float
+    """Of their latest calibrated values."""
+
+
+@routine
+def poll(
+    row: Floats, layout: Layout, rules: Robustness, period: float, values: Floats, order: Ints
+) -> Consensus:
+    """Put each witness's latest calibrated value in `values`, and NaN for the other sensors."""
+    centre = np.nan
+    for i in range(len(order)):
+        own, habit = health(row, layout, i), habits(row, layout, i)
+        values[i] = np.nan
+        if (
+            has_reported(row, own, rules, OVERDUE)
+            and is_live(own, habit, rules)
+            and not is_kept_out(own, habit)
+        ):
+            value = calibration.calibrated(calibration.part(row, layout, i), own[VALUE])
+            values[i] = nearest(value, centre, period)
+            centre = values[i] if math.isnan(centre) else centre
+    witnesses = sort(order, values)
+    return Consensus(witnesses, median(order, values, witnesses) if witnesses else np.nan)
+
+
+@routine
+def distance_from(
+    consensus: Consensus, values: Floats, i: int, own: Floats, y: float, period: float
+) -> float:
+    """Return how far a value is from its peers, in the sensor's own units. NaN if it has none."""
+    among, centre = not math.isnan(values[i]), consensus.median
+    if consensus.witnesses - among < 1:
+        return np.nan
+    if among and consensus.witnesses == 2:
+        centre = 2.0 * centre - values[i]
+    return float(nearest(calibration.calibrated(own, y) - centre, 0.0, period) * (1.0 + own[GAIN]))
+
+
+@routine
+def note_distance(own: Floats, distance: float, limit: float) -> None:
+    own[DISTANCE] += WEIGHT * (min(max(distance, -CLIP * limit), CLIP * limit) - own[DISTANCE])
+    if abs(distance) > limit:
+        own[CALM] = min(own[CALM], 0.0) - 1.0
+    else:
+        own[CALM] = max(own[CALM], 0.0) + 1.0 if abs(own[DISTANCE]) < RELEASE * limit else 0.0
+    if own[CALM] > 0.0:
+        own[BLAMED] = 0.0
+
+
+@inline
+def is_apart(own: Floats, limit: float) -> bool:
+    """Tell whether the sensor's distance from its peers is beyond its limit, and has been for a while."""
+    return bool(own[CALM] < 0.0 and abs(own[DISTANCE]) > limit)
+
+
+@routine
+def is_outvoted(
+    row: Floats, layout: Layout, rules: Robustness, consensus: Consensus, values: Floats, i: int
+) -> bool:
+    """Tell whether a disagreement is this sensor's doing: most witnesses agree, or it alone jumped."""
+    agreeing, others_moved = 0, False
+    for k in range(len(rules.peers)):
+        if k != i and not math.isnan(values[k]):
+            peer = calibration.part(row, layout, k)
+            limit = LIMIT * calibration.usual_distance(
+                peer, rules.calibration, health(row, layout, k)[RESOLUTION]
+            )
+            agreeing += abs(values[k] - consensus.median) * (1.0 + peer[GAIN]) <= limit
+            others_moved |= peer[BLAMED] > 0.0
+    if agreeing > 1 and 2 * agreeing > consensus.witnesses:
+        return True
+    return bool(calibration.part(row, layout, i)[BLAMED] and not others_moved)
+
+
+@routine
+def mean_of_agreeing(row: Floats, layout: Layout, consensus: Consensus, values: Floats, n: int) -> float:
+    """Return the mean that sensors are calibrated against. A median would favour the middle sensor."""
+    total, weight = 0.0, 0.0
+    for i in range(n):
+        own = calibration.part(row, layout, i)
+        if not math.isnan(values[i]) and own[CALM] >= 0.0 and own[COUNT] > 0.0:
+            total, weight = total + values[i] * (1.0 + own[GAIN]), weight + 1.0 + own[GAIN]
+    return total / weight if weight else consensus.median
+
+
+@inline
+def has_recovered(own: Floats, habit: Floats) -> bool:
+    return bool(habit[HELD] == DRIFT and own[CALM] >= CALM_VALUES)
+
+
+@routine
+def note_zigzag(own: Floats, habit: Floats, change: float, alone: bool) -> None:
+    """Measure noise by the size of reversals, which a ramp or a step does not have, and a spike has once."""
+    size = min(abs(change), abs(habit[LAST_CHANGE])) if (change > 0.0) != (habit[LAST_CHANGE] > 0.0) else 0.0
+    if habit[CHANGES] > KNOWN_AMONG_PEERS:
+        size = min(
+            size, ZIGZAG_CLIP * (NOISY_ALONE if alone else NOISY_AMONG_PEERS) * _usual_zigzag(own, habit)
+        )
+    habit[LAST_CHANGE] = change
+    habit[ZIGZAG] += RECENT * (size - habit[ZIGZAG])
+    if not habit[HELD]:
+        weight = 1.0 / min(habit[CHANGES], ZIGZAG_MEMORY)
+        habit[USUAL_ZIGZAG] = calibration.blend_fourth(habit[USUAL_ZIGZAG], habit[ZIGZAG], weight)
+    elif alone:
+        habit[USUAL_ZIGZAG] = GETTING_USED * _usual_zigzag(own, habit)
+
+
+@inline
+def _usual_zigzag(own: Floats, habit: Floats) -> float:
+    return float(max(habit[USUAL_ZIGZAG], own[RESOLUTION]))
+
+
+@routine
+def is_noisy(row: Floats, layout: Layout, rules: Robustness, i: int, alone: bool) -> bool:
+    """Tell whether the sensor scatters far more than it used to, while most of its peers do not."""
+    own, habit = health(row, layout, i), habits(row, layout, i)
+    if habit[CHANGES] < (KNOWN_ALONE if alone else KNOWN_AMONG_PEERS) and habit[HELD] != NOISY:
+        return False
+    factor = (NOISY_ALONE if alone else NOISY_AMONG_PEERS) * (RELEASE if habit[HELD] == NOISY else 1.0)
+    ratio = habit[ZIGZAG] / _usual_zigzag(own, habit)
+    if not ratio > factor:
+        return False
+    peers, calm = 0, 0
+    for k in range(len(rules.peers)):
+        peer, its = health(row, layout, k), habits(row, layout, k)
+        if k != i and rules.peers[k] == rules.peers[i] and its[CHANGES] and not is_kept_out(peer, its):
+            peers += 1
+            calm += its[ZIGZAG] * factor < ratio * _usual_zigzag(peer, its)
+    return 2 * calm > peers or not peers

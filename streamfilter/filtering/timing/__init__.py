@@ -1,0 +1,1 @@
+"""When a reading is taken in: wrong clocks, repeats and late readings."""

@@ -1,0 +1,40 @@
+"""A numba pipeline for the steps that only other compiled code calls.
+
+Left to itself numba optimises each function together with all that it calls, and makes machine code of the
+result, so a step deep in the filter is compiled again for every caller above it. Here a step is only
+translated, and the kernel that uses it is optimised once as a whole.
+"""
+
+import graphlib
+from typing import Any, cast
+
+from numba.core.codegen import JITCodeLibrary
+from numba.core.compiler import Compiler
+
+
+class _Unlinked(JITCodeLibrary):
+    def finalize(self) -> None:
+        self._finalized = True
+
+    def _get_module_for_linking(self) -> Any:
+        """Link in every step below this one. The linker keeps only what is called, so callers go first."""
+        callees, waiting = {}, [self]
+        while waiting:
+            if (library := waiting.pop()) not in callees:
+                callees[library] = library._linking_libraries if isinstance(library, _Unlinked) else []
+                waiting += callees[library]
+        for library in [*graphlib.TopologicalSorter(callees).static_order()][-2::-1]:
+            self._final_module.link_in(JITCodeLibrary._get_module_for_linking(library), preserve=True)
+        self._linking_libraries: list[Any] = []
+        self._shared_module = None
+        return super()._get_module_for_linking()  # type: ignore[no-untyped-call]
+
+
+class StepCompiler(Compiler):
+    def compile_extra(self, function: Any) -> Any:
+        self.state.flags.no_compile = True
+        self.state.library = cast(Any, _Unlinked)(self.state.targetctx.codegen(), function.__qualname__)
+        result = super().compile_extra(function)  # type: ignore[no-untyped-call]
+        key = object().__dir__  # numba knows compiled code by a built-in function, which nothing here calls.
+        result.target_context.insert_user_function(key, result.fndesc, [result.library])
+        return result._replace(entry_point=key)
