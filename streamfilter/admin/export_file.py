@@ -1,4 +1,4 @@
-"""The export file, format 1: JSON Lines, a header and then one line for each stream.
+"""The export file: JSON Lines, a header and then one line for each stream.
 
 A state is its stored record in base64, so it comes back bit for bit.
 """
@@ -13,7 +13,8 @@ from streamfilter.admin.store import Entry, Lines, Offset, Snapshot
 from streamfilter.errors import StateError, UsageError
 from streamfilter.files.source import LineSource
 
-FORMAT = 1
+FORMAT = 2
+"""Written only when an offset has a `skip`, which a reader of format 1 would ignore."""
 _KIND = "streamfilter-states"
 _LONGEST_LINE = 2**28
 
@@ -39,7 +40,8 @@ class _Line(msgspec.Struct, kw_only=True, omit_defaults=True):
 
 def export_lines(snapshot: Snapshot) -> Iterator[bytes]:
     encode = msgspec.json.Encoder().encode
-    yield encode(_Header(_KIND, FORMAT, len(snapshot.entries), snapshot.offsets, snapshot.files)) + b"\n"
+    version = 2 if any(at.skip for at in snapshot.offsets) else 1
+    yield encode(_Header(_KIND, version, len(snapshot.entries), snapshot.offsets, snapshot.files)) + b"\n"
     for key, value, partition in snapshot.entries:
         yield encode(_Line(stream=key.decode(errors="replace"), partition=partition, state=value)) + b"\n"
 

@@ -7,6 +7,8 @@ from collections.abc import Coroutine
 from datetime import datetime
 from typing import Any, TypeVar
 
+from msgspec import structs
+
 from streamfilter.admin import placement
 from streamfilter.admin.kafka_edit import StateEdit, changing
 from streamfilter.admin.store import (
@@ -40,7 +42,7 @@ T = TypeVar("T")
 
 
 class TopicKeeper:
-    """`partition` confines a rewind. `resume` and `partitioner` are for an import."""
+    """`topic` and `partition` confine a rewind. `resume` and `partitioner` are for an import."""
 
     def __init__(
         self,
@@ -48,10 +50,12 @@ class TopicKeeper:
         partition: int | None = None,
         resume: Point | None = None,
         partitioner: str | None = None,
+        topic: str | None = None,
     ) -> None:
         self._config = config
         self._settings = config.kafka
         self._partition = partition
+        self._topic = topic
         self._resume = resume
         self._partitioner = partitioner
 
@@ -102,8 +106,10 @@ class TopicKeeper:
         await ledger.load()
         positions = [*ledger.filters.items()]
         if self._settings.repartition and await self._drained(ledger):
-            positions += ledger.inputs.items()
-        return Snapshot(ledger.entries, [Offset(at.topic, at.topic_id, n, at.offset) for n, at in positions])
+            positions += ledger.input_positions()
+        return Snapshot(
+            ledger.entries, [Offset(at.topic, at.topic_id, n, at.offset, at.skip or 0) for n, at in positions]
+        )
 
     async def _drained(self, ledger: StateEdit) -> bool:
         """Whether the states have seen all that the router has copied, so that its positions are theirs."""
@@ -113,7 +119,7 @@ class TopicKeeper:
         for partition in range(topic.partitions if topic else 0):
             async with open_reader(self._settings, ledger.topics[self._settings.source], partition) as reader:
                 position = ledger.filters.get(partition)
-                reader.seek(position.offset if position and position.topic_id == reader.topic.id else 0)
+                reader.seek(position.offset if position and reader.topic.has_id(position.topic_id) else 0)
                 async for records in reader.to_end():
                     if records:
                         return False
@@ -126,7 +132,7 @@ class TopicKeeper:
             return [_remove(ledger, selection)]
 
     async def _rewind(self, point: Point, reset: bool) -> list[str]:
-        if reset and self._settings.repartition and self._partition is not None:
+        if reset and self._settings.repartition and (self._partition is not None or self._topic):
             raise UsageError("with kafka.repartition a stream has no one input partition to be reset with")
         topics = await prepare_topics(self._config)
         async with changing(self._settings, topics, reset and self._partition is None) as ledger:
@@ -135,21 +141,28 @@ class TopicKeeper:
             return _in_words(ledger) + removal
 
     async def _move(self, ledger: StateEdit, point: Point) -> None:
-        source, only = ledger.topics[self._settings.input_topic], self._partition
-        if only is not None and only >= source.partitions:
-            raise UsageError(f"--partition: {source.name!r} has partitions 0 to {source.partitions - 1}")
-        if isinstance(point, int) and only is None and source.partitions > 1:
+        names, only = self._settings.input_topics, self._partition
+        if self._topic is not None and self._topic not in names:
+            raise UsageError(f"--topic: {self._topic!r} is not in kafka.input_topic")
+        if self._topic is None and len(names) > 1 and (only is not None or isinstance(point, int)):
             raise UsageError(
-                f"an offset belongs to one of the {source.partitions} partitions of {source.name!r}; "
-                "choose it with `streamfilter state rewind --partition`"
+                f"a partition or an offset belongs to one of the {len(names)} input topics; "
+                "choose it with `streamfilter state rewind --topic`"
             )
-        for partition in range(source.partitions) if only is None else [only]:
-            ledger.inputs[partition] = await self._find(source, partition, point)
-        if self._settings.repartition:
+        for source in (ledger.topics[name] for name in names if self._topic in (None, name)):
+            if only is not None and only >= source.partitions:
+                raise UsageError(f"--partition: {source.name!r} has partitions 0 to {source.partitions - 1}")
+            if isinstance(point, int) and only is None and source.partitions > 1:
+                raise UsageError(
+                    f"an offset belongs to one of the {source.partitions} partitions of {source.name!r}; "
+                    "choose it with `streamfilter state rewind --partition`"
+                )
+            for partition in range(source.partitions) if only is None else [only]:
+                ledger.inputs[source.name][partition] = await self._find(source, partition, point)
+        if self._settings.repartition and only is None and (self._topic is None or len(names) == 1):
             copies = ledger.topics[self._settings.repartitioned]
-            for partition in range(copies.partitions):
-                if only is None:  # What the router has copied is from before the move.
-                    ledger.filters[partition] = await self._find(copies, partition, "end")
+            for partition in range(copies.partitions):  # What has been copied is from before the move.
+                ledger.filters[partition] = await self._find(copies, partition, "end")
 
     async def _find(self, topic: Topic, partition: int, point: Point) -> Checkpoint:
         async with open_reader(self._settings, topic, partition) as reader:
@@ -197,27 +210,35 @@ class TopicKeeper:
 
     async def _choose_positions(self, ledger: StateEdit, snapshot: Snapshot) -> list[str]:
         settings, resume = self._settings, self._resume
-        saved = {(at.topic_id, at.partition): at.offset for at in snapshot.offsets}
-        source, readings = ledger.topics[settings.source], ledger.topics[settings.input_topic]
+        source, inputs = ledger.topics[settings.source], [ledger.topics[n] for n in settings.input_topics]
+        stored = {topic.name: ledger.inputs[topic.name] for topic in inputs} | {source.name: ledger.filters}
         # The repartition topic's own offsets are the exact ones, but mean nothing to another group.
-        topic, positions = (
-            (source, ledger.filters) if _covers(snapshot, source) else (readings, ledger.inputs)
-        )
+        deciding = [source] if _covers(snapshot, source) else inputs
         if resume == "export":
-            if not _covers(snapshot, topic):
-                raise UsageError(f"the export holds no position in {readings.name!r}; choose another --from")
-            if topic is not source:
+            if not any(_covers(snapshot, topic) for topic in deciding):
+                raise UsageError(f"the export holds no position in {inputs[0].name!r}; choose another --from")
+            if source not in deciding:
                 await self._move(ledger, "start")
-            for partition in range(topic.partitions):
-                positions[partition] = await self._find(
-                    topic, partition, saved.get((topic.id, partition), "start")
-                )
+            for topic in deciding:
+                saved = _saved(snapshot, topic)
+                for n in range(topic.partitions):
+                    found = await self._find(topic, n, saved[n].offset if n in saved else "start")
+                    stored[topic.name][n] = structs.replace(
+                        found, skip=(n in saved and saved[n].skip) or None
+                    )
         elif resume is not None:
             await self._move(ledger, resume)
-        for own, known in (source, ledger.filters), (readings, ledger.inputs):
-            for partition in set(range(own.partitions)) - known.keys():
-                known[partition] = await self._first_position(own, partition, saved.get((own.id, partition)))
-        gaps = [saved[at.topic_id, n] - at.offset for n, at in positions.items() if (at.topic_id, n) in saved]
+        for name, known in stored.items():
+            topic = ledger.topics[name]
+            offsets = {n: at.offset for n, at in _saved(snapshot, topic).items()}
+            for partition in set(range(topic.partitions)) - known.keys():
+                known[partition] = await self._first_position(topic, partition, offsets.get(partition))
+        gaps = [
+            saved.offset - at.offset or saved.skip - (at.skip or 0)
+            for topic in deciding
+            for n, saved in _saved(snapshot, topic).items()
+            if (at := stored[topic.name].get(n)) and topic.has_id(at.topic_id)
+        ]
         if resume is None and max(gaps, default=0) > 0:
             raise UsageError(
                 "the exported states have used readings that this group has yet to read; go on after them "
@@ -238,30 +259,42 @@ class TopicKeeper:
         return await self._find(topic, partition, "group" if offset >= 0 or saved is None else saved)
 
     async def _place(self, ledger: StateEdit, snapshot: Snapshot) -> dict[bytes, int]:
-        topic = ledger.topics[self._settings.input_topic]
-        same_input = _covers(snapshot, topic) or _covers(snapshot, ledger.topics[self._settings.source])
+        source = ledger.topics[self._settings.source]
         streams, known = {entry.key for entry in snapshot.entries}, self._known_homes(ledger, snapshot)
-        placed, may_overlap = len(known) == len(streams), self._resume is None and not same_input
-        if placed and not may_overlap:
-            return known
-        starts = {n: at.offset for n, at in ledger.inputs.items() if at.topic_id == topic.id}
-        most = placement.SAMPLE if placed or self._partitioner else math.inf
-        found = await placement.search(self._config, topic, starts, streams, most)
-        if may_overlap:
-            _refuse_overlap(snapshot, found, topic)
-        return known if placed else placement.place(streams, found, topic, self._partitioner, known)
+        placed = len(known) == len(streams)
+        for topic in (ledger.topics[name] for name in self._settings.input_topics):
+            may_overlap = self._resume is None and not (_covers(snapshot, topic) or _covers(snapshot, source))
+            if placed and not may_overlap:
+                continue
+            starts = {
+                n: at.offset for n, at in ledger.inputs[topic.name].items() if topic.has_id(at.topic_id)
+            }
+            most = placement.SAMPLE if placed or self._partitioner else math.inf
+            found = await placement.search(self._config, topic, starts, streams, most)
+            if may_overlap:
+                _refuse_overlap(snapshot, found, topic)
+            if not placed:  # So there is no repartitioning, and no other topic.
+                return placement.place(streams, found, topic, self._partitioner, known)
+        return known
 
     def _known_homes(self, ledger: StateEdit, snapshot: Snapshot) -> dict[bytes, int]:
-        topic, streams = ledger.topics[self._settings.input_topic], {entry.key for entry in snapshot.entries}
+        topic, streams = ledger.topics[self._settings.source], {entry.key for entry in snapshot.entries}
         if self._settings.repartition or topic.partitions == 1:
             return {key: ledger.home(key) for key in streams}
-        exported_here = {at.topic_id for at in snapshot.offsets} == {topic.id}
+        exported_here = 0 < len(_saved(snapshot, topic)) == len(snapshot.offsets)
         entries = snapshot.entries if exported_here else [] if self._partitioner else ledger.entries
         return {key: at or 0 for key, _, at in entries if key in streams and at in range(topic.partitions)}
 
 
+def _saved(snapshot: Snapshot, topic: Topic) -> dict[int, Offset]:
+    """Return the export's positions in a topic, by partition."""
+    return {
+        at.partition: at for at in snapshot.offsets if at.topic == topic.name and topic.has_id(at.topic_id)
+    }
+
+
 def _covers(snapshot: Snapshot, topic: Topic) -> bool:
-    return any(at.topic_id == topic.id for at in snapshot.offsets)
+    return bool(_saved(snapshot, topic))
 
 
 def _refuse_overlap(snapshot: Snapshot, found: placement.ObservedPartitions, topic: Topic) -> None:
@@ -283,5 +316,5 @@ def _remove(ledger: StateEdit, selection: Selection) -> str:
 
 
 def _in_words(ledger: StateEdit) -> list[str]:
-    positions = sorted(ledger.inputs.items())
+    positions = ledger.input_positions()
     return [f"{at.topic} partition {n} goes on from offset {at.offset}" for n, at in positions]

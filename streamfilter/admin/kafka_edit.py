@@ -3,7 +3,6 @@
 from collections.abc import AsyncIterator, Iterable
 from contextlib import asynccontextmanager
 
-import msgspec
 from msgspec.structs import replace
 
 from streamfilter.admin.store import Entry
@@ -15,7 +14,8 @@ from streamfilter.kafka.client.fetcher import open_reader
 from streamfilter.kafka.client.groups import count_members
 from streamfilter.kafka.client.topics import Topic, Topics
 from streamfilter.kafka.client.transaction import Transaction, open_writer
-from streamfilter.kafka.repartition.session import ROUTER, checkpoint_key, home_partition
+from streamfilter.kafka.repartition.copiers import possible_copiers
+from streamfilter.kafka.repartition.state import CopierState
 
 
 class StateEdit:
@@ -25,10 +25,12 @@ class StateEdit:
         self.entries: list[Entry] = []
         self.filters: dict[int, Checkpoint] = {}
         """Where each partition's filter goes on."""
-        self.inputs = {} if settings.repartition else self.filters
-        """Where each partition of the input goes on. With repartitioning, that is for the router."""
-        self._model_of: dict[bytes, int] = {}
-        self._router: dict[bytes, bytes] = {}
+        self.inputs: dict[str, dict[int, Checkpoint]] = {
+            name: {} if settings.repartition else self.filters for name in settings.input_topics
+        }
+        """Where each partition of each input goes on. With repartitioning, that is for the copiers."""
+        self._copied = CopierState(settings, topics)
+        self._new_homes: dict[bytes, int] = {}
         self._stored: dict[int, Checkpoint] = {}
         self._changes: dict[int, dict[bytes, bytes | None]] = {}
 
@@ -42,29 +44,30 @@ class StateEdit:
         self.entries.sort()
         self.filters.update(self._stored)
         if self.settings.repartition:
-            await self._load_router()
+            await self._load_copiers()
 
-    async def _load_router(self) -> None:
+    async def _load_copiers(self) -> None:
         if topic := self.topics.get(self.settings.router_states):
-            self._router = await _latest(self.settings, topic, 0)
-        for key, value in self._router.items():
-            if key.startswith(CHECKPOINT_KEY):
-                self.inputs[int(key.rpartition(b":")[2])] = decode_checkpoint(value)
-            else:
-                self._model_of[key] = int(value)
-        # Until the router has taken over, positions in the input are with the states, as without it.
+            self._copied.apply(list((await _latest(self.settings, topic, 0)).items()))
+        checkpoints = dict(self._copied.checkpoints)
+        # Until a copier has taken over, positions in the input are with the states, as without it.
         direct = {n: at for n, at in self.filters.items() if at.topic != self.settings.repartitioned}
         for partition in direct:
             del self.filters[partition]
-        if not self._router:
-            self.inputs.update(direct)
-            self._model_of = {
-                key: at for key, _, at in self.entries if at is not None and at != self.home(key)
-            }
+        if not checkpoints:
+            checkpoints = {(at.topic, n): at for n, at in direct.items()}
+            for entry in self.entries:
+                self._new_homes |= self._copied.keep_home(entry.key, entry.partition or 0)
+        for (name, partition), checkpoint in checkpoints.items():
+            self.inputs.setdefault(name, {})[partition] = checkpoint
+
+    def input_positions(self) -> list[tuple[int, Checkpoint]]:
+        """List each input partition's number and position, topic by topic."""
+        return [item for name in self.settings.input_topics for item in sorted(self.inputs[name].items())]
 
     def home(self, key: bytes) -> int:
-        """Where the repartition step sends a stream."""
-        return self._model_of.get(key, home_partition(key, self.topics[self.settings.states].partitions))
+        """Return the partition that repartitioning sends a stream to."""
+        return self._copied.home(key)
 
     def put(self, entries: Iterable[Entry]) -> None:
         for key, value, partition in entries:
@@ -93,12 +96,11 @@ class StateEdit:
                 )
             else:
                 transaction.add(states, partition, list(changes), list(changes.values()))
-        if self.settings.repartition and self.inputs:
-            router = {key: b"%d" % home for key, home in self._model_of.items() if key not in self._router}
-            router |= {checkpoint_key(n): msgspec.json.encode(at) for n, at in self.inputs.items()}
-            transaction.add(self.topics[self.settings.router_states], 0, list(router), list(router.values()))
-        for partition, position in [*self.filters.items(), *self.inputs.items()]:
-            if (topic := self.topics.get(position.topic)) and topic.id == position.topic_id:
+        inputs = {(at.topic, n): at for own in self.inputs.values() for n, at in own.items()}
+        if self.settings.repartition and inputs:
+            self._copied.write(transaction, self._new_homes, inputs)
+        for partition, position in [*self.filters.items(), *self.input_positions()]:
+            if (topic := self.topics.get(position.topic)) and topic.has_id(position.topic_id):
                 transaction.group_offsets[topic.name, partition] = position.offset
         return transaction
 
@@ -134,7 +136,7 @@ async def changing(settings: KafkaSettings, topics: Topics, recount: bool) -> As
     await refuse_members()
     partitions = range(topics[settings.states].partitions)
     # A frozen worker is no member, but would write its old states over ours when it wakes.
-    for other in [*partitions[1:], *[ROUTER] * settings.repartition]:
+    for other in [*partitions[1:], *(copier.name for copier in possible_copiers(settings, topics))]:
         async with open_writer(settings, other):
             pass
     async with open_writer(settings, 0) as writer:
@@ -145,5 +147,5 @@ async def changing(settings: KafkaSettings, topics: Topics, recount: bool) -> As
         await writer.commit(ledger.transaction(recount), refuse_members)
         for partition in partitions:
             await Claims(settings, topics[settings.claims]).release(
-                writer, partition, ledger.removed(partition)
+                writer, partition, [key.decode(errors="replace") for key in ledger.removed(partition)]
             )

@@ -25,13 +25,15 @@ class Entry(NamedTuple):
         return self.key.decode(errors="surrogateescape")
 
 
-class Offset(msgspec.Struct, frozen=True):
+class Offset(msgspec.Struct, frozen=True, omit_defaults=True):
     """The next record of a Kafka partition that the states have not seen."""
 
     topic: str
     topic_id: str
     partition: int
     offset: int
+    skip: int = 0
+    """In a repartition topic: how many later records they have seen, ahead of that one."""
 
 
 class Lines(msgspec.Struct, frozen=True):

@@ -154,6 +154,7 @@ def rewind(
     config_path: ConfigPath = None,
     database: Database = None,
     partition: Partition = None,
+    topic: Annotated[str | None, typer.Option(help="Kafka: this input topic alone.")] = None,
     file: Annotated[Path | None, typer.Option(help="SQLite: this file of readings alone.")] = None,
 ) -> None:
     """Choose where the input goes on."""
@@ -163,7 +164,9 @@ def rewind(
             "add --reset-streams to start the streams afresh there, or --keep-streams to go on from their "
             "states, which then use any repeated reading twice"
         )
-    _tell(_open(config_path, database, file, partition=partition)[0].rewind(point, reset_streams))
+    _tell(
+        _open(config_path, database, file, partition=partition, topic=topic)[0].rewind(point, reset_streams)
+    )
 
 
 def _open(
@@ -177,7 +180,7 @@ def _open(
 
         if any(value is not None for value in for_kafka.values()):
             raise UsageError(
-                "--partition, --partitioner and --from are for Kafka, and do not go with --state"
+                "--topic, --partition, --partitioner and --from are for Kafka, and do not go with --state"
             )
         return DatabaseKeeper(database, config, file), config
     if config is None:

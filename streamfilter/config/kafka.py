@@ -3,7 +3,7 @@
 import re
 from typing import Annotated
 
-from msgspec import Meta
+from msgspec import Meta, structs
 
 from streamfilter.config.security import SecuritySettings
 from streamfilter.settings import Settings
@@ -17,11 +17,15 @@ _SERVER = re.compile(r"\s*(\[[0-9A-Fa-f:.]+\]|[\w.-]+)(:(?P<port>\d{1,5}))?\s*")
 class KafkaSettings(Settings, frozen=True, kw_only=True):
     bootstrap_servers: str = "127.0.0.1:9092"
     group_id: Annotated[str, Meta(min_length=1)] = "streamfilter"
-    input_topic: str = "readings"
+    input_topic: str | Annotated[tuple[str, ...], Meta(min_length=1)] = "readings"
     output_topic: str = "posteriors"
+    events_topic: str | None = None
     state_topic: str | None = None
     dead_letter_topic: str | None = None
     repartition: bool = False
+    """Always true with several input topics: their partitions need not match, and are merged by time."""
+    instance_id: str | None = None
+    standby: bool = False
     session_timeout_ms: Milliseconds = 10_000
     transaction_timeout_ms: Milliseconds = 30_000
     startup_timeout_ms: Milliseconds = 30_000
@@ -35,7 +39,7 @@ class KafkaSettings(Settings, frozen=True, kw_only=True):
                     f"bootstrap_servers: expected host:port, with commas between, not {server!r}"
                 )
         own = [self.states, self.dead_letters, self.claims, self.repartitioned, self.router_states]
-        names = [self.input_topic, self.output_topic, *own]
+        names = [*self.input_topics, *self.output_topics, *own]
         for name in names:
             if not _TOPIC.fullmatch(name):
                 raise ValueError(
@@ -43,6 +47,18 @@ class KafkaSettings(Settings, frozen=True, kw_only=True):
                 )
             if names.count(name) > 1:
                 raise ValueError(f"the topic {name!r} is used for two purposes; give each its own")
+        if self.instance_id is not None and not _TOPIC.fullmatch(self.instance_id):
+            raise ValueError("instance_id: use letters, digits, . _ and -")
+        if len(self.input_topics) > 1:
+            structs.force_setattr(self, "repartition", True)
+
+    @property
+    def input_topics(self) -> tuple[str, ...]:
+        return (self.input_topic,) if isinstance(self.input_topic, str) else self.input_topic
+
+    @property
+    def output_topics(self) -> tuple[str, ...]:
+        return (self.output_topic,) if self.events_topic is None else (self.output_topic, self.events_topic)
 
     @property
     def states(self) -> str:
@@ -67,7 +83,7 @@ class KafkaSettings(Settings, frozen=True, kw_only=True):
     @property
     def source(self) -> str:
         """The topic that the filters read, and whose partitions the group shares out."""
-        return self.repartitioned if self.repartition else self.input_topic
+        return self.repartitioned if self.repartition else self.input_topics[0]
 
     def transactional_id(self, partition: int | str) -> str:
-        return f"{self.group_id}:{self.input_topic}:{partition}"
+        return f"{self.group_id}:{self.input_topics[0]}:{partition}"

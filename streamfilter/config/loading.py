@@ -124,7 +124,7 @@ def _inputs(
         if mapping in mappings[:number]:
             raise ConfigError(f"{where}: the same as an earlier mapping, so each reading would count twice")
         for topic in as_list(mapping.topic):
-            if topic not in as_list(kafka.input_topic):
+            if topic not in kafka.input_topics:
                 raise ConfigError(f"{where}.topic: {topic!r} is not in kafka.input_topic")
     return tuple(
         msgspec.structs.replace(

@@ -23,6 +23,8 @@ from streamfilter.kafka.client.connection import (
 from streamfilter.kafka.client.record_batch import RecordBatch, Records
 from streamfilter.kafka.client.topics import prepare_topics
 from streamfilter.kafka.group import Group
+from streamfilter.kafka.repartition.state import CopierState
+from streamfilter.kafka.task import keep_trying
 from streamfilter.kafka.worker import Worker
 from streamfilter.monitor import Activity
 
@@ -64,7 +66,10 @@ async def _work(config: Config, activity: Activity, stop: asyncio.Event) -> None
         return
     worker = starting.result()
     group = Group(worker)
-    tasks = [asyncio.create_task(group.take_part()), asyncio.create_task(_watch_topics(worker))]
+    jobs = [group.take_part(), _watch_topics(worker), keep_trying(worker.claims.refresh, _WATCH_SECONDS)]
+    if worker.copied:
+        jobs.append(keep_trying(worker.copied.follow))
+    tasks = [asyncio.create_task(job) for job in jobs]
     endings: list[asyncio.Future[Any]] = [*tasks, stopping, group.failure]
     await asyncio.wait(endings, return_when=asyncio.FIRST_COMPLETED)
     errors = [task.exception() for task in tasks if task.done()]
@@ -86,7 +91,8 @@ async def _start(config: Config, activity: Activity) -> Worker:
     # A batch makes thousands of objects and no cycles; at the default threshold they are traced repeatedly.
     gc.freeze()
     gc.set_threshold(200_000, 50, 100)
-    return Worker(config, activity, topics, Claims(config.kafka, topics[config.kafka.claims]))
+    copied = CopierState(config.kafka, topics) if config.kafka.repartition else None
+    return Worker(config, activity, topics, Claims(config.kafka, topics[config.kafka.claims]), copied)
 
 
 async def _watch_topics(worker: Worker) -> None:

@@ -1,183 +1,229 @@
-"""One partition's filter: readings in; posteriors, dead letters, states and the position out."""
+"""One partition's filter: readings in; posteriors, dead letters, states and the checkpoint out."""
 
 import logging
 import time
-from collections.abc import Awaitable, Sequence
+from collections import defaultdict
+from collections.abc import Awaitable, Iterator, Sequence
 from contextlib import AsyncExitStack
+from functools import partial
 
 import numpy as np
 
-from streamfilter.engine import Counters, Engine, Result
+from streamfilter.engine import Counters, Result
 from streamfilter.errors import StateError
-from streamfilter.kafka.changelog import Checkpoint, StateLog, add_states, seek_start
+from streamfilter.kafka.changelog import Checkpoint, add_states, seek_start, stored_epoch
+from streamfilter.kafka.client.connection import TryAgain
 from streamfilter.kafka.client.fetcher import Fetched, open_reader
 from streamfilter.kafka.client.transaction import Transaction, max_record_bytes, open_writer
-from streamfilter.kafka.dead_letters import DeadLetterRecord, add_letters, count_letters
-from streamfilter.kafka.repartition.envelope import Routed, own_share, unwrap
-from streamfilter.kafka.repartition.session import require_router
+from streamfilter.kafka.dead_letter_cap import DeadLetterCap
+from streamfilter.kafka.dead_letters import DeadLetterRecord, add_letters
+from streamfilter.kafka.repartition.envelope import Routed
 from streamfilter.kafka.session import Session
+from streamfilter.kafka.sources import InputSource, RepartitionSource
+from streamfilter.kafka.standby import Replica
+from streamfilter.kafka.strays import Strays
 from streamfilter.kafka.worker import Worker
+from streamfilter.wire import columns
+from streamfilter.wire.input.decoder import Decoder
 from streamfilter.wire.packed import Packed
+from streamfilter.wire.reading import DeadLetter, Decoded
 
 log = logging.getLogger(__name__)
 
-_EXPIRY_SECONDS = 1.0
+_CLOCK_SECONDS = 1.0
 
 
 class FilterSession(Session):
-    def __init__(self, worker: Worker, partition: int) -> None:
+    """`warm` is what a standby has loaded of the partition so far."""
+
+    def __init__(self, worker: Worker, partition: int, warm: Replica | None = None) -> None:
         super().__init__(worker)
         self._partition = partition
         self._activity = worker.activity
-        self._engine = Engine(worker.config)
+        self._warm = warm is not None
+        self._replica = warm or Replica(worker, partition)
+        self._engine = self._replica.engine
+        self._decoder = Decoder(worker.config, topic=self.settings.input_topics[0])
         self._counters = Counters()
         self._oldest: int | None = None
-        self._expired_at = self._routed_until = 0.0
+        self._ticked_at = 0.0
 
     async def open(self, stack: AsyncExitStack) -> None:
-        settings, topics, partition = self.settings, self.worker.topics, self._partition
+        worker, settings, partition = self.worker, self.settings, self._partition
         started = time.monotonic()
         self._activity.restoring(partition)
         stack.callback(self._activity.restoring, partition)
         await self.refresh_topics()
+        if (
+            worker.copied
+        ):  # A checkpoint in the input may be overwritten only once a copier has taken it over.
+            await worker.copied.loaded.wait()
+        # 1. Fence the last owner. That settles its open transaction, so the state topic stands still.
         self._writer = await stack.enter_async_context(open_writer(settings, partition))
-        position = await self._restore()
-        if position and position.topic == settings.input_topic and settings.repartition:
-            await require_router(self.worker)
-            position = None
-        self._window = position.window if position else (0, 0)
-        self._reader = await stack.enter_async_context(
-            open_reader(settings, topics[settings.source], partition)
+        # 2. Load the states, and the checkpoint that was committed with them.
+        checkpoint = await self._restore()
+        if checkpoint and settings.repartition and checkpoint.topic != settings.repartitioned:
+            checkpoint = None
+        # 3. Read on from the checkpoint.
+        reader = await stack.enter_async_context(
+            open_reader(settings, worker.topics[settings.source], partition)
         )
-        await seek_start(settings, self._reader, position)
-        self._claims = await stack.enter_async_context(open_reader(settings, topics[settings.claims], 0))
-        streams = {stream.encode() for stream in self._engine.streams()}
-        await self.worker.claims.reconcile(self._claims, self._writer, partition, streams)
-        self.worker.engines[partition] = self._engine
-        stack.callback(self.worker.engines.pop, partition)
+        await seek_start(settings, reader, checkpoint)
+        skip = (checkpoint and checkpoint.skip) or 0
+        self._source = (
+            RepartitionSource(reader, worker, skip) if settings.repartition else InputSource(reader)
+        )
+        await worker.claims.reconcile(self._writer, partition, list(self._engine.streams()))
+        self._strays = Strays(worker, partition, self._engine)
+        self._cap = DeadLetterCap(worker.config.limits, checkpoint.window if checkpoint else (0, 0))
+        worker.filters[partition] = (self._engine, self._cap)
+        stack.callback(worker.filters.pop, partition)
         seconds = time.monotonic() - started
         self._activity.restored(partition, self._engine, seconds)
         log.info(
-            "partition %d: restored %d streams in %.2f s; reading from offset %d",
-            *(partition, len(self._engine), seconds, self._reader.position),
+            "partition %d: restored %d streams in %.2f s%s; reading from offset %d",
+            *(partition, len(self._engine), seconds, " from standby" * self._warm, reader.position),
         )
 
     async def _restore(self) -> Checkpoint | None:
-        states = StateLog(self.settings, self.worker.topics[self.settings.states], self._partition)
-        async for pairs in states:
-            await self.worker.turn()
-            self._engine.restore(pairs)
-            self._activity.progressed(self._partition)
-        found = len(self._engine)
+        await self._replica.catch_up()
+        found, checkpoint = len(self._engine), self._replica.changelog.checkpoint
+        if self._warm and checkpoint and found != checkpoint.streams:
+            raise TryAgain("the standby's copy has missed changes")
         self._engine.finish_restore()
-        if states.checkpoint and found < states.checkpoint.streams:
+        if checkpoint and found < checkpoint.streams:
             raise StateError(
                 f"{self.settings.states!r} partition {self._partition} holds {found} states where "
-                f"{states.checkpoint.streams} were stored: records were deleted from it. Bring them back "
+                f"{checkpoint.streams} were stored: records were deleted from it. Bring them back "
                 "with `streamfilter state import`, or start afresh under a new kafka.group_id"
             )
-        return states.checkpoint
+        return checkpoint
 
     @property
     def behind(self) -> bool:
-        return self._reader.behind
+        return self._source.behind
 
     @property
     def offsets(self) -> dict[tuple[str, int], int]:
-        return {(self._reader.topic.name, self._partition): self._reader.position}
+        return {(self.settings.source, self._partition): self._source.position[0]}
 
     async def advance(self, wait: float) -> None:
-        records = await self._reader.peek(self.batch_size, wait)
-        if records:
-            await self.fetch_schemas(records)
+        source, worker = self._source, self.worker
+        if records := await source.peek(self.batch_size, wait):
+            await self.fetch_schemas(self._decoder, records)
             if 4 * len(records) >= self.batch_size:
-                await self.worker.turn()
+                await worker.turn()
             started, size = time.perf_counter(), self.transaction.size
-            self._filter(records)
-            self._reader.consume(len(records))
-            self.resize_batch(len(records), time.perf_counter() - started, self.transaction.size - size)
+            decoded = source.decode(self._decoder, records)
+            seconds = time.perf_counter() - started
+            strays = await self._strays.find(columns.parts(decoded.readings, "stream"))
+            started = time.perf_counter()
+            self._filter(records, decoded, strays)
+            source.consume(records)
+            self.resize_batch(
+                len(records), seconds + time.perf_counter() - started, self.transaction.size - size
+            )
         elif not self.transaction:
             self._activity.progressed(self._partition)
-        self._activity.lag(
-            self._partition, self._reader.lag + (0 if self._partition else self.worker.router_lag)
-        )
-        self._expire()
+        self._strays.caught_up |= not source.behind
+        copying = self._partition == worker.copier_partition
+        self._activity.lag(self._partition, source.lag + worker.copier_lag * copying)
+        self._tick()
 
-    def _filter(self, records: Sequence[Fetched]) -> None:
-        config, topics, engine = self.worker.config, self.worker.topics, self._engine
-        if self.settings.repartition:
-            records = routed = [unwrap(record) for record in records]
-            decoded = own_share(self.decoder.decode(routed), routed)
-            self._routed_until = routed[-1].timestamp / 1000
-        else:
-            decoded = self.decoder.decode(records)
+    def _filter(self, records: Sequence[Fetched], decoded: Decoded, strays: dict[str, int]) -> None:
+        topics, engine = self.worker.topics, self._engine
         engine.capacity = self.worker.capacity(self._partition)
-        result = engine.process(decoded)
-        letters = [self._letter(records[at], reason, detail) for at, reason, detail, _ in result.dead_letters]
-        keys, values = self._fitting(result, records, letters)
-        self._window = count_letters(self._window, len(records), letters, config.limits)
+        result = engine.process(self._strays.remove(decoded, strays) if strays else decoded)
+        keys, values, unsent = self._fitting(result)
+        letters = list(self._letters(records, decoded, [*result.dead_letters, *unsent], result.record_index))
+        used = _streams_of(keys)
+        self._cap.count(len(records), letters, used, partial(self.worker.own_fleet, self._partition))
         output = topics[self.settings.output_topic]
         self.transaction.add(output, self._partition % output.partitions, keys, values)
-        add_letters(self.transaction, topics[self.settings.dead_letters], self.settings.input_topic, letters)
+        add_letters(self.transaction, topics[self.settings.dead_letters], letters)
         self._counters.add(result.counters)
         if self._oldest is None:
             self._oldest = records[0].timestamp
 
-    def _letter(self, record: Fetched, reason: str, detail: str) -> DeadLetterRecord:
-        partition = record.partition if isinstance(record, Routed) else self._partition
-        return DeadLetterRecord(record, partition, record.offset, reason, detail)
+    def _letters(
+        self,
+        records: Sequence[Fetched],
+        decoded: Decoded,
+        problems: Sequence[DeadLetter],
+        used: Sequence[int],
+    ) -> Iterator[DeadLetterRecord]:
+        """Yield what to write for each problem. `used` has the index of each record that gave output."""
+        if not problems:
+            return
+        gave_output = set(used)
+        streams: defaultdict[int, list[str]] = defaultdict(list)
+        for name, at in zip(columns.parts(decoded.readings, "stream"), decoded.record_index, strict=True):
+            streams[at].append(name)
+        for at, reason, detail, stream in problems:
+            record, named = records[at], [stream] if stream else streams[at]
+            shared = isinstance(record, Routed) and record.streams is not None
+            partly_used = shared or at in gave_output
+            yield DeadLetterRecord(record, *self._source.origin(record), reason, detail, named, partly_used)
 
-    def _fitting(
-        self, result: Result, records: Sequence[Fetched], letters: list[DeadLetterRecord]
-    ) -> tuple[Packed, Packed]:
-        """The posteriors that the output topic takes. For each of the others, a letter is added."""
+    def _fitting(self, result: Result) -> tuple[Packed, Packed, list[DeadLetter]]:
+        """Return the output records that the topic takes, and a dead letter for each reading with others."""
         output = self.worker.topics[self.settings.output_topic]
         sizes = result.values.spans.lengths
         fits = result.keys.spans.lengths + sizes <= max_record_bytes(output)
         if fits.all():
-            return result.keys, result.values
-        for k in np.flatnonzero(~fits).tolist():
+            return result.keys, result.values, []
+        unsent = []
+        for at, size in {result.record_index[k]: sizes[k] for k in np.flatnonzero(~fits).tolist()}.items():
             detail = (
-                f"the reading was used, but its posterior of {sizes[k]} bytes does not fit "
+                f"the reading was used, but its posterior of {size} bytes does not fit "
                 f"{output.name!r}; raise that topic's max.message.bytes, or trim [output]"
             )
-            letters.append(self._letter(records[result.record_index[k]], "posterior_too_large", detail))
+            unsent.append(DeadLetter(at, "posterior_too_large", detail))
             result.counters.dead_letters["", "posterior_too_large"] += 1
-        return result.keys[fits], result.values[fits]
+        return result.keys[fits], result.values[fits], unsent
 
-    def _expire(self) -> None:
-        """Only when caught up: a stream whose readings wait in a backlog is not idle."""
-        now = time.time()
-        if self.settings.repartition:  # The backlog may be the router's, and that sends in order of time.
-            now = min(now, self._routed_until)
-        if not self.behind and abs(now - self._expired_at) >= _EXPIRY_SECONDS:
-            self._expired_at, before = now, len(self._engine)
+    def _tick(self) -> None:
+        """Tell the engine the time, about once a second, so that it can drop idle streams."""
+        now = self._source.complete_until
+        if now is not None and abs(now - self._ticked_at) >= _CLOCK_SECONDS:
+            self._ticked_at, before = now, len(self._engine)
             self._engine.expire(now)
             self.transaction.needed |= len(self._engine) != before
 
     def prepare_commit(self, transaction: Transaction) -> Awaitable[None]:
-        source, states = self._reader.topic, self._engine.take_states()
-        position = Checkpoint(
+        partition, claims, source = self._partition, self.worker.claims, self._source.reader.topic
+        states, (offset, skip) = self._engine.take_states(), self._source.position
+        checkpoint = Checkpoint(
             topic=source.name,
             topic_id=source.id,
-            offset=self._reader.position,
+            offset=offset,
+            epoch=stored_epoch(self._source.reader, offset),
+            skip=skip or None,
             streams=len(self._engine),
-            window=self._window,
+            window=self._cap.window,
         )
-        add_states(transaction, self.worker.topics[self.settings.states], self._partition, states, position)
-        claims = self.worker.claims
-        new = claims.unclaimed(self._partition, [stream for stream, state in states if state is not None])
-        gone = {stream for stream, state in states if state is None}
+        add_states(transaction, self.worker.topics[self.settings.states], partition, states, checkpoint)
+        new = claims.unclaimed(partition, [stream.decode() for stream, state in states if state is not None])
+        gone = [stream.decode() for stream, state in states if state is None]
         counters, oldest = self._counters, self._oldest
         self._counters, self._oldest = Counters(), None
 
         async def commit() -> None:
             started = time.monotonic()
-            await claims.claim(self._claims, self._writer, self._partition, new)
+            # 1. Claim the new streams, so that no other partition publishes them.
+            await claims.claim(self._writer, partition, new)
+            # 2. Commit the output, the dead letters, the states and the checkpoint: all or none.
             await self._writer.commit(transaction)
+            # 3. Count what is now visible.
             if oldest is not None:
                 latency = time.time() - oldest / 1000 if oldest >= 0 else 0.0
-                self._activity.committed(self._partition, counters, time.monotonic() - started, latency)
-            await claims.release(self._writer, self._partition, gone)
+                self._activity.committed(partition, counters, time.monotonic() - started, latency)
+            # 4. Release the streams that have expired.
+            await claims.release(self._writer, partition, gone)
 
         return commit()
+
+
+def _streams_of(keys: Packed) -> Iterator[str]:
+    """Yield each stream once, lazily: most batches never need them."""
+    yield from map(bytes.decode, set(keys))

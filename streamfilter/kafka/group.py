@@ -1,27 +1,31 @@
-"""Membership of the consumer group: which partitions are ours, and a task for each."""
+"""A worker in its consumer group: it joins, runs a task for each thing that it is given, and drains."""
 
 import asyncio
 import gc
 import logging
 import time
-from collections.abc import Collection
+import uuid
+from collections.abc import Iterable
 from contextlib import suppress
 from functools import partial
 
+import msgspec
+
+from streamfilter.errors import ConfigError
+from streamfilter.kafka.assignment import Offer, Share, assign, differences, fingerprint
 from streamfilter.kafka.client.connection import (
     RETRIABLE,
-    TryAgain,
     describe_error,
+    open_client,
     raise_if_fatal,
+    shared_client,
 )
-from streamfilter.kafka.client.membership import (
-    ConsumerRebalanceListener,
-    Member,
-    TopicPartition,
-    open_group_client,
-)
+from streamfilter.kafka.client.membership import Assigned, Member
 from streamfilter.kafka.filter_session import FilterSession
-from streamfilter.kafka.repartition.session import RouterSession
+from streamfilter.kafka.repartition.copiers import Copier, useful_copiers
+from streamfilter.kafka.repartition.session import CopierSession
+from streamfilter.kafka.session import Session
+from streamfilter.kafka.standby import Standby
 from streamfilter.kafka.task import PartitionTask
 from streamfilter.kafka.worker import Worker
 
@@ -30,111 +34,178 @@ log = logging.getLogger(__name__)
 _LEAVE_SECONDS = 2.0
 
 
-class Group(ConsumerRebalanceListener):  # type: ignore[misc]
+class Group:
     """The group only shares out the work. What keeps a stale worker from writing is its fenced producer."""
 
     def __init__(self, worker: Worker) -> None:
         self._worker = worker
         self._settings = worker.config.kafka
-        self._tasks: dict[int, list[PartitionTask]] = {}
+        self._config = fingerprint(worker.config)
+        self._tasks: dict[int | Copier, PartitionTask] = {}
+        self._standbys: dict[int, Standby] = {}
+        self._generation, self._started = -1, time.time()
         self._draining = False
         self.failure: asyncio.Future[BaseException] = asyncio.get_running_loop().create_future()
         """The first error that a task cannot get past."""
 
     async def take_part(self) -> None:
-        """Stay in the group until cancelled, then leave it."""
-        try:
-            while True:
-                try:
-                    await self._be_member()
-                except RETRIABLE as error:
-                    raise_if_fatal(error)
-                    log.warning("group %s: %s; joining again", self._settings.group_id, describe_error(error))
-                self._pause()
-                await asyncio.sleep(1)
-        finally:
-            await self._drop(list(self._tasks))
-
-    async def drain(self, seconds: float) -> bool:
-        """Stop reading and commit what has been read. False if that did not end in time."""
-        self._draining = True
-        return await self._rest(seconds)
-
-    async def _be_member(self) -> None:
-        settings = self._settings
-        async with open_group_client(settings) as client:
-            member = Member(client, settings.group_id, settings.source, self, settings.session_timeout_ms)
+        """Stay in the group until cancelled, then leave it. A static member keeps its place for a restart."""
+        with shared_client(self._settings) as client:
+            member, leaving = Member(client, self._settings.source), not self._settings.instance_id
             try:
-                await self._watch(member)
-            except asyncio.CancelledError:
-                with suppress(*RETRIABLE):
-                    await asyncio.wait_for(member.leave(), _LEAVE_SECONDS)
+                while True:
+                    await self._one_generation(member)
+            except ConfigError:
+                leaving = True
                 raise
             finally:
-                member.abandon()
+                if leaving:
+                    with suppress(*RETRIABLE):
+                        await asyncio.wait_for(member.leave(), _LEAVE_SECONDS)
+                await self._drop(list(self._tasks), list(self._standbys))
 
-    async def _watch(self, member: Member) -> None:
-        """A client only knows the brokers that it last heard of. If they are all gone, make a new one."""
-        heard_at = time.monotonic()
-        while time.monotonic() - heard_at < self._settings.session_timeout_ms / 1000:
-            await asyncio.sleep(0.5)
-            if member.in_touch():
-                heard_at = time.monotonic()
-        raise TryAgain("no coordinator answers")
+    async def drain(self, seconds: float) -> bool:
+        """Stop reading and commit what has been read. Returns False if that did not end in time."""
+        self._draining = True
+        return await self._pause(seconds)
 
-    async def on_partitions_revoked(self, revoked: Collection[TopicPartition]) -> None:
-        await self._rest(self._settings.session_timeout_ms / 3000)
+    async def _one_generation(self, member: Member) -> None:
+        try:
+            async with open_client(self._settings):
+                offer = self._offer()
+                share = self._read_share(await member.join(msgspec.json.encode(offer), _lead), offer)
+                if differing := differences(share.config, self._config):
+                    if share.nonce != offer.nonce:  # The config may be that of our own last run.
+                        return
+                    raise ConfigError(
+                        f"the group {self._settings.group_id!r} is running with another config, which "
+                        f"differs in {', '.join(differing)}. Give this config its own kafka.group_id; or, "
+                        "to change the group's, stop all its workers first"
+                    )
+                self._generation = member.generation
+                await self._take(share)
+                await member.stay(partial(self._outgrown, share))
+        except RETRIABLE as error:
+            raise_if_fatal(error)
+            log.warning("group %s: %s; joining again", self._settings.group_id, describe_error(error))
+            await self._pause(0)
+            await asyncio.sleep(1)
+        await self._pause(self._settings.session_timeout_ms / 3000)
 
-    async def on_partitions_assigned(self, assigned: Collection[TopicPartition]) -> None:
+    def _offer(self) -> Offer:
+        topics = self._worker.topics
+        return Offer(
+            config=self._config,
+            partitions=topics[self._settings.source].partitions,
+            copiers=useful_copiers(self._settings, topics),
+            owned=[work for work in self._tasks if isinstance(work, int)],
+            following=list(self._standbys),
+            standby=self._settings.standby,
+            generation=self._generation,
+            started=self._started,
+            nonce=uuid.uuid4().hex,
+        )
+
+    def _read_share(self, assigned: Assigned, offer: Offer) -> Share:
+        """Decode an assignment. A leader of an earlier release gives partitions, and nothing else."""
+        if assigned.user_data:
+            return msgspec.json.decode(assigned.user_data, type=Share)
+        owned = sorted(assigned.partitions)
+        copier = Copier() if 0 in owned and self._settings.repartition else None
+        return Share(
+            config=offer.config,
+            partitions=offer.partitions,
+            copiers=offer.copiers,
+            owned=owned,
+            copier=copier,
+        )
+
+    def _outgrown(self, share: Share) -> bool:
+        """Tell whether the topics have gained partitions that the leader did not know of."""
+        offer = self._offer()
+        return offer.partitions > share.partitions or offer.copiers > share.copiers
+
+    async def _take(self, share: Share) -> None:
         if self._draining:
             return
-        ours = sorted(partition for _, partition in assigned)
-        await self._drop([partition for partition in self._tasks if partition not in ours])
-        for partition in ours:
-            if partition not in self._tasks:
-                self._begin(partition)
-            for task in self._tasks[partition]:
-                task.resume()
+        ours: list[int | Copier] = [*share.owned, *([share.copier] if share.copier else [])]
+        following = share.following if self._settings.standby else []
+        promoted = {n: standby for n, standby in self._standbys.items() if n in share.owned}
+        await self._drop(
+            [work for work in self._tasks if work not in ours],
+            [n for n in self._standbys if n not in following],
+        )
+        self._worker.copier_partition = share.owned[0] if share.copier else None
+        for work in ours:
+            if work not in self._tasks:
+                self._begin(work, promoted.get(work) if isinstance(work, int) else None)
+            self._tasks[work].resume()
+        for partition in following:
+            if partition not in self._standbys:
+                self._standbys[partition] = Standby(self._worker, partition)
+                self._standbys[partition].future.add_done_callback(self._ended)
         self._worker.activity.joined(True)
-        log.info("in group %s with partitions %s", self._settings.group_id, ours, extra={"partitions": ours})
+        extra = {"partitions": share.owned}
+        log.info("in group %s with partitions %s", self._settings.group_id, share.owned, extra=extra)
 
-    def _begin(self, partition: int) -> None:
+    def _begin(self, work: int | Copier, standby: Standby | None) -> None:
         worker = self._worker
-        failed = partial(worker.activity.failed, partition)
-        tasks = [PartitionTask(f"partition {partition}", partial(FilterSession, worker, partition), failed)]
-        if partition == 0 and self._settings.repartition:
-            tasks.append(PartitionTask("repartition", partial(RouterSession, worker), failed))
-        for task in tasks:
-            task.future.add_done_callback(self._ended)
-        self._tasks[partition] = tasks
-        worker.activity.restoring(partition)
+        if isinstance(work, Copier):
+            task = PartitionTask(
+                "repartition",
+                partial(CopierSession, worker, work),
+                lambda: worker.activity.failed(worker.copier_partition or 0),
+            )
+        else:
+            warm = [standby.replica] if standby else []
+
+            def new_session() -> Session:
+                return FilterSession(worker, work, warm.pop() if warm else None)
+
+            task = PartitionTask(f"partition {work}", new_session, partial(worker.activity.failed, work))
+            worker.activity.restoring(work)
+        task.future.add_done_callback(self._ended)
+        self._tasks[work] = task
 
     def _ended(self, task: "asyncio.Task[None]") -> None:
         if not task.cancelled() and (error := task.exception()) and not self.failure.done():
             self.failure.set_result(error)
 
-    def _pause(self) -> list[PartitionTask]:
+    async def _pause(self, seconds: float) -> bool:
+        """Stop every task from reading, and wait for so long for their commits."""
         self._worker.activity.joined(False)
-        tasks = [task for own in self._tasks.values() for task in own]
+        tasks = list(self._tasks.values())
         for task in tasks:
             task.pause()
-        return tasks
-
-    async def _rest(self, seconds: float) -> bool:
         with suppress(TimeoutError):
             async with asyncio.timeout(seconds):
-                for task in self._pause():
+                for task in tasks:
                     await task.at_rest()
                 return True
         return False
 
-    async def _drop(self, partitions: list[int]) -> None:
-        tasks = [task.future for partition in partitions for task in self._tasks.pop(partition)]
-        for task in tasks:
-            task.cancel()
-        if tasks:
-            await asyncio.wait(tasks)
-        for partition in partitions:
-            self._worker.activity.released(partition)
-        if partitions and not self._draining:
+    async def _drop(self, lost: list[int | Copier], unfollowed: Iterable[int]) -> None:
+        futures = [self._tasks.pop(work).future for work in lost]
+        futures += [self._standbys.pop(partition).future for partition in unfollowed]
+        for future in futures:
+            future.cancel()
+        if futures:
+            await asyncio.wait(futures)
+        for work in lost:
+            if isinstance(work, int):
+                self._worker.activity.released(work)
+        if lost and not self._draining:
             gc.collect()  # Full collections are rare here, and a session's state is tied into cycles.
+
+
+def _lead(user_data: dict[str, bytes]) -> dict[str, Assigned]:
+    """Act as the group's leader."""
+
+    def read(data: bytes) -> Offer | None:
+        try:
+            return msgspec.json.decode(data, type=Offer)
+        except msgspec.DecodeError:
+            return None
+
+    shares = assign({member: read(data) for member, data in user_data.items()})
+    return {member: Assigned(share.owned, msgspec.json.encode(share)) for member, share in shares.items()}

@@ -8,10 +8,7 @@ from collections.abc import Awaitable, Sequence
 from contextlib import AsyncExitStack
 
 from streamfilter.errors import StreamfilterError, UsageError
-from streamfilter.kafka.client.connection import (
-    LONGEST_POLL,
-    open_client,
-)
+from streamfilter.kafka.client.connection import LONGEST_POLL, open_client
 from streamfilter.kafka.client.transaction import Transaction, Writer
 from streamfilter.kafka.worker import Worker
 from streamfilter.wire.input.decoder import Decoder
@@ -41,7 +38,8 @@ class Session(ABC):
         self.worker = worker
         self.settings = worker.config.kafka
         self.transaction = Transaction()
-        self.decoder = Decoder(worker.config)
+        self.pace = _PACE_SECONDS
+        """The least time between commits when caught up."""
         self.batch_size = 64
         """How many records to take at once, so that heartbeats and scrapes are not kept waiting."""
         self._committing: asyncio.Future[None] | None = None
@@ -74,11 +72,11 @@ class Session(ABC):
         async with open_client(self.settings, list(self.worker.topics)) as client:
             await self.worker.refresh_topics(client)
 
-    async def fetch_schemas(self, records: Sequence[Record]) -> None:
+    async def fetch_schemas(self, decoder: Decoder, records: Sequence[Record]) -> None:
         """Fetch the schemas that the records need, waiting for as long as the registry is down."""
         while True:
             try:
-                return await self.decoder.prepare(records)
+                return await decoder.prepare(records)
             except UsageError:  # A missing library or a wrong setting, which waiting does not cure.
                 raise
             except StreamfilterError as error:
@@ -111,7 +109,7 @@ class Session(ABC):
             # 4. With nothing more to read, see the commit through and pause.
             if not self.behind:
                 await self.await_commit()
-                await asyncio.sleep(self._prepared_at + _PACE_SECONDS - time.monotonic())
+                await asyncio.sleep(self._prepared_at + self.pace - time.monotonic())
 
     async def flush(self) -> None:
         """Commit all that has been read."""

@@ -17,7 +17,7 @@ import asyncio
 import gc
 import logging
 import time
-from collections.abc import Callable
+from collections.abc import Awaitable, Callable
 from contextlib import AsyncExitStack, suppress
 
 from streamfilter.errors import StreamfilterError
@@ -25,6 +25,16 @@ from streamfilter.kafka.client.connection import RETRIABLE, describe_error, rais
 from streamfilter.kafka.session import Session
 
 log = logging.getLogger(__name__)
+
+
+async def keep_trying(work: Callable[[], Awaitable[None]], pause: float = 1.0) -> None:
+    """Repeat background work until it fails fatally. The sessions log the outages that interrupt it."""
+    while True:
+        try:
+            await work()
+        except RETRIABLE as error:
+            raise_if_fatal(error)
+        await asyncio.sleep(pause)
 
 
 class PartitionTask:

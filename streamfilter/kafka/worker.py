@@ -8,6 +8,8 @@ from streamfilter.engine import Engine
 from streamfilter.kafka.claims import Claims
 from streamfilter.kafka.client.connection import Client
 from streamfilter.kafka.client.topics import Topics, check_topics, check_unchanged, inspect
+from streamfilter.kafka.dead_letter_cap import DeadLetterCap, Fleet
+from streamfilter.kafka.repartition.state import CopierState
 from streamfilter.monitor import Activity
 
 
@@ -17,15 +19,36 @@ class Worker:
     activity: Activity
     topics: Topics
     claims: Claims
-    engines: dict[int, Engine] = field(default_factory=dict)
+    copied: CopierState | None
+    """With repartitioning: what the group's copiers have committed, followed in the background."""
+    filters: dict[int, tuple[Engine, DeadLetterCap]] = field(default_factory=dict)
     """By partition: those that are restored and in use."""
-    router_lag: int = 0
+    copier_partition: int | None = None
+    """The partition whose lag and failures include those of this worker's copier."""
+    copier_lag: int = 0
     _turn: asyncio.Lock = field(default_factory=asyncio.Lock)
+
+    @property
+    def watches_silence(self) -> bool:
+        """Whether anything goes by the daemon's clock that cannot wait for the next record."""
+        return self.config.kafka.events_topic is not None
 
     def capacity(self, partition: int) -> int:
         """Return how many streams a partition may hold, given that `limits.streams` is for all of them."""
-        elsewhere = sum(len(engine) for other, engine in self.engines.items() if other != partition)
+        elsewhere = sum(len(engine) for other, (engine, _) in self.filters.items() if other != partition)
         return self.config.limits.streams - elsewhere
+
+    def own_fleet(self, partition: int) -> Fleet:
+        """Describe this worker's streams, for one partition's cap on dead letters."""
+        engines = [engine for engine, _ in self.filters.values()]
+        if (size := sum(map(len, engines))) <= 1:  # Too few to tell one device from the fleet.
+            return self.group_fleet()
+        failing = [cap.failing for other, (_, cap) in self.filters.items() if other != partition]
+        return Fleet(size, lambda stream: any(stream in engine for engine in engines), set().union(*failing))
+
+    def group_fleet(self) -> Fleet:
+        """Describe the whole group's streams, for a copier's cap on dead letters."""
+        return Fleet(len(self.claims), lambda stream: self.claims.owner(stream) is not None)
 
     async def refresh_topics(self, client: Client) -> None:
         """Take in new limits and partitions. Raises if a topic is no longer fit for use."""

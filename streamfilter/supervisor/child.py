@@ -10,7 +10,10 @@ import sys
 import threading
 import tomllib
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
+
+from msgspec import structs
 
 from streamfilter.errors import StreamfilterError
 from streamfilter.supervisor.logs import configure_logging
@@ -56,6 +59,8 @@ def _work(args: WorkerArgs) -> None:
     configure_logging(args.log_format)
     logging.getLogger().handlers[0].addFilter(label)
     config = parse_config(tomllib.loads(args.config), os.environ, Path(args.folder))
+    if name := config.kafka.instance_id:
+        config = replace(config, kafka=structs.replace(config.kafka, instance_id=f"{name}-{args.number}"))
     run_daemon(config, lambda activity: serve(activity, config.http, args.address))
 
 

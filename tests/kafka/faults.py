@@ -18,7 +18,7 @@ from pathlib import Path
 
 from confluent_kafka import KafkaException
 
-from streamfilter.kafka.repartition.session import ROUTER
+from streamfilter.kafka.repartition.copiers import Copier
 from streamfilter.sandbox.cluster import SHORT_LIVED_JVM, start_cluster
 from tests.kafka.rig import Rig, assert_same, readings, wait_for
 
@@ -242,7 +242,7 @@ class Harness:
     def lose_transaction_coordinator(self):
         settings = self.rig.settings
         name = settings.transactional_id(
-            self.random.choice([*range(PARTITIONS), *[ROUTER] * settings.repartition])
+            self.random.choice([*range(PARTITIONS), *[Copier().name] * settings.repartition])
         )
         self.lose(self.leader_of("__transaction_state", java_hash(name)))
 

@@ -33,6 +33,7 @@ def test_creates_its_topics_starts_at_the_earliest_offset_and_drains(rig):
     assert rig.configs_of(rig.states)["cleanup.policy"] == "compact"
     stored = {r.partition(): r.value() for r in rig.tail(rig.states).to_end() if r.key() == b"\xffposition"}
     position = json.loads(stored[0])
+    assert position.pop("epoch") >= 0
     assert position | {"topic_id": ""} == {
         "format": 1,
         "topic": rig.input,

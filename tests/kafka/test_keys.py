@@ -21,19 +21,21 @@ def scatter(rig, count, partitions):
     rig.flush()
 
 
-def test_a_split_stream_stops_the_worker_and_the_remedy_carries_on_from_there(rig):
+def test_a_feed_that_loses_its_keys_stops_the_worker_and_the_remedy_carries_on_from_there(rig):
     rig.create(rig.input, 3)
     rig.send(readings(60))
     worker = rig.start()
     rig.catch_up()
-    stray = next(readings(1, start=60))
-    rig.produce(json.dumps(stray), partition=2)
-    rig.flush()
+    strays = [reading for reading in readings(30, start=60) if reading["stream"] not in ("s2", "s5")]
+    (together := rig.transactional_producer()).begin_transaction()
+    for stray in strays:
+        together.produce(rig.input, json.dumps(stray), partition=2)
+    together.commit_transaction()
     error = worker.error()
     assert "'s0' is on partitions 0 and 2" in error and "kafka.repartition = true" in error
-    assert len(rig.posteriors()) == 60
+    assert len(rig.posteriors()) == 60 and not rig.tail(rig.dead_letters).to_end()
 
-    rig.sent.append(stray)
+    rig.sent += strays
     rig.config["kafka"]["repartition"] = True
     rig.start()
     rig.finish()
@@ -109,9 +111,9 @@ def test_a_record_too_large_to_repartition_is_dead_lettered_and_counted(rig):
     rig.config["kafka"]["repartition"] = True
     rig.create(rig.input)
     rig.create(f"{rig.name}-repartition", configs={"max.message.bytes": "2000"})
-    rig.produce(b"x" * 3000)
+    rig.produce(large := json.dumps({"y": [1, 2, 3], "padding": "x" * 3000}).encode(), key="large")
     rig.send(readings(10))
     worker = rig.start()
     wait_for(lambda: 'reason="too_large"} 1.0' in worker.get("/metrics"), "the dead letter to be counted")
     rig.finish()
-    assert [letter.value() for letter in rig.tail(rig.dead_letters).to_end()] == [b"x" * 3000]
+    assert [letter.value() for letter in rig.tail(rig.dead_letters).to_end()] == [large]

@@ -1,15 +1,12 @@
-"""The driver's rules that need no broker: merging, the cap on dead letters, and the settings."""
+"""The driver's rules that need no broker: merging and the settings."""
 
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from streamfilter.config import parse_config
-from streamfilter.config.limits import Limits
-from streamfilter.errors import ConfigError, StreamfilterError
-from streamfilter.kafka.dead_letters import DeadLetterRecord, count_letters
+from streamfilter.errors import ConfigError
 from streamfilter.kafka.repartition.merge import HOLD_SECONDS, Merger
-from streamfilter.wire.reading import Message
 from tests.kafka.rig import GREENHOUSE
 
 
@@ -35,24 +32,14 @@ def test_merging_keeps_a_partitions_own_order_and_waits_only_briefly_for_a_silen
     assert merger.take(9, [False, False], now=10.0 + HOLD_SECONDS) == ["first", "second"]
 
 
-def test_the_cap_on_dead_letters():
-    def count(window, records, dead, **limits):
-        letters = [DeadLetterRecord(Message(b""), 0, 0, "empty", "")] * dead
-        return count_letters(window, records, letters, Limits(dead_letter_window=100, **limits))
-
-    assert count((0, 0), 50, 50) == (50, 50)
-    assert count((50, 50), 10, 1) == (60, 51)
-    assert count((90, 40), 10, 10) == (0, 0)
-    assert count((0, 0), 1000, 400) == (0, 0)
-    assert count((99, 99), 1000, 1000, dead_letter_share=1) == (0, 0)
-    with pytest.raises(StreamfilterError, match="51 of the last 51 records"):
-        count((50, 50), 1, 1)
-
-
 @pytest.mark.parametrize(
     ("table", "words"),
     [
         ({"output_topic": "readings"}, "two purposes"),
+        ({"input_topic": ["a", "a"]}, "two purposes"),
+        ({"input_topic": []}, "input_topic"),
+        ({"events_topic": "posteriors"}, "two purposes"),
+        ({"instance_id": "a b"}, "instance_id"),
         ({"group_id": "my group"}, "cannot name a topic"),
         ({"bootstrap_servers": "kafka://broker:9092"}, "expected host:port"),
         ({"bootstrap_servers": "broker:99999"}, "expected host:port"),

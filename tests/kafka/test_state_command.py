@@ -260,7 +260,7 @@ def test_a_newer_state_stops_everything_and_stays(rig, history):
         ["rewind", "--to", "0", "--reset-streams"],
     ):
         assert "newer streamfilter" in refused(rig, *change, code=1)
-    rig.produce(b'{"format": 2}', rig.states, key=b"\xffposition", partition=0)
+    rig.produce(b'{"format": 99}', rig.states, key=b"\xffposition", partition=0)
     rig.flush()
     assert "newer streamfilter" in refused(rig, "rewind", "--to", "start", "--keep-streams", code=1)
     assert len(rig.tail(rig.states).to_end()) == count + 1

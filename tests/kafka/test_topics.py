@@ -91,10 +91,10 @@ def test_a_state_topic_that_ends_in_an_aborted_batch(rig, worker):
 
 def test_a_position_from_a_newer_version_is_refused_and_left_alone(rig, worker):
     worker.stop()
-    newer = json.dumps({"format": 2, "offset": {"unheard": "of"}}).encode()
+    newer = json.dumps({"format": 99, "offset": {"unheard": "of"}}).encode()
     rig.produce(newer, topic=rig.states, key=b"\xffposition")
     rig.flush()
-    assert "format 2, from a newer streamfilter" in rig.start().error()
+    assert "format 99, from a newer streamfilter" in rig.start().error()
     assert rig.tail(rig.states).to_end()[-1].value() == newer
 
 
@@ -102,10 +102,10 @@ def test_added_partitions_stop_the_worker_and_each_remedy_is_safe(rig, worker):
     rig.grow(rig.input, 2)
     assert "has 2 partitions and the state topic" in worker.error()
     rig.grow(rig.states, 2)
-    moved = next(readings(1, start=60))
-    rig.produce(json.dumps(moved), partition=1)
+    for moved in readings(30, start=60):
+        rig.produce(json.dumps(moved), partition=1)
+        rig.sent.append(moved)
     rig.flush()
-    rig.sent.append(moved)
     assert "'s0' is on partitions 0 and 1" in rig.start().error()
     rig.config["kafka"]["repartition"] = True
     rig.start()

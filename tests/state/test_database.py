@@ -132,7 +132,7 @@ def test_what_cannot_be_used_is_not_imported(filled, tmp_path):
     header, *lines = export.read_text().splitlines()
     export.write_text("\n".join([header, *lines[1:], lines[1]]))
     assert "line 7: a second state" in refusal("state", "import", export, *copy.at)
-    export.write_text(json.dumps({"kind": "streamfilter-states", "format": 2}))
+    export.write_text(json.dumps({"kind": "streamfilter-states", "format": 99}))
     assert "newer streamfilter" in refusal("state", "import", export, *copy.at, code=1)
     filled.overwrite(b"s3", b"rubbish")
     assert "'s3': the state is damaged" in refusal("state", "import", filled.export(), *copy.at, code=1)

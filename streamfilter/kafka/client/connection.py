@@ -79,8 +79,8 @@ class _Denied(StreamfilterError):
 
     def explained(self, settings: KafkaSettings) -> StreamfilterError:
         topics = {
-            settings.input_topic: "Read",
-            settings.output_topic: "Write",
+            **dict.fromkeys(settings.input_topics, "Read"),
+            **dict.fromkeys(settings.output_topics, "Write"),
             settings.dead_letters: "Write",
         }
         needs = {

@@ -1,86 +1,165 @@
-"""Membership of a consumer group, through aiokafka's coordinator and without its consumer."""
+"""Membership of a consumer group, by Kafka's classic protocol: join, sync, then heartbeats.
+
+aiokafka's coordinator cannot offer two protocols in one join, and does not notice when a static member is
+replaced by another of its name.
+"""
 
 import asyncio
-from collections.abc import AsyncIterator
-from contextlib import asynccontextmanager, suppress
+import time
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
-from aiokafka import ConsumerRebalanceListener, TopicPartition
-from aiokafka.client import AIOKafkaClient
-from aiokafka.consumer.group_coordinator import GroupCoordinator
-from aiokafka.consumer.subscription_state import SubscriptionState
-from aiokafka.coordinator.assignors.roundrobin import RoundRobinPartitionAssignor
+from aiokafka import errors
+from aiokafka.coordinator.protocol import ConsumerProtocol
+from aiokafka.protocol.api import Request, RequestStruct
+from aiokafka.protocol.group import (
+    HeartbeatRequest,
+    HeartbeatResponse_v1,
+    JoinGroupRequest,
+    LeaveGroupRequest,
+    SyncGroupRequest,
+)
+from aiokafka.protocol.types import Int32, Schema, String
 
-from streamfilter.config.kafka import KafkaSettings
-from streamfilter.kafka.client.aiokafka_patches import abandon_connection
-from streamfilter.kafka.client.connection import open_client
-from streamfilter.kafka.client.credentials import connection_options
+from streamfilter.errors import ConfigError
+from streamfilter.kafka.client.aiokafka_patches import FencedInstanceId, check
+from streamfilter.kafka.client.cluster import FAILURES, Client, Lane
+from streamfilter.kafka.client.connection import TryAgain, raise_if_fatal
 
-__all__ = ["ConsumerRebalanceListener", "Member", "TopicPartition"]
+_PROTOCOLS = ("streamfilter-sticky", "roundrobin")
+"""The second is what earlier releases offer, so that a group can be upgraded one worker at a time."""
+_REJOIN = (errors.RebalanceInProgressError, errors.IllegalGenerationError, errors.UnknownMemberIdError)
+_BACK_OFF_SECONDS = 0.1
+
+
+class Assigned(NamedTuple):
+    partitions: Sequence[int]
+    user_data: bytes
+
+
+Assignor = Callable[[dict[str, bytes]], dict[str, Assigned]]
+"""From each member's user data to its assignment, by member id."""
+
+
+class _StaticHeartbeatStruct(RequestStruct):  # type: ignore[misc]
+    API_KEY, API_VERSION, RESPONSE_TYPE = 12, 3, HeartbeatResponse_v1
+    SCHEMA = Schema(("group", String()), ("generation", Int32), ("member", String()), ("instance", String()))
+
+
+class StaticHeartbeatRequest(Request[_StaticHeartbeatStruct]):  # type: ignore[misc]
+    API_KEY = 12
+
+    def __init__(self, *fields: object) -> None:
+        self._fields = fields
+
+    def build(self, request_struct_class: type[_StaticHeartbeatStruct]) -> _StaticHeartbeatStruct:
+        return request_struct_class(*self._fields)
 
 
 class Member:
-    """Membership of a group without a consumer, which would have to be polled, paused and gated."""
+    """One member, subscribed to one topic. With `kafka.instance_id` it is a static member (KIP-345)."""
 
-    def __init__(
-        self,
-        client: AIOKafkaClient,
-        group: str,
-        topic: str,
-        listener: ConsumerRebalanceListener,
-        session_ms: int,
-    ) -> None:
-        subscription = SubscriptionState()
-        subscription.register_fetch_waiters(set())
-        subscription.subscribe({topic}, listener)
-        self._coordinator = GroupCoordinator(
-            client,
-            subscription,
-            group_id=group,
-            session_timeout_ms=session_ms,
-            rebalance_timeout_ms=session_ms,
-            heartbeat_interval_ms=min(session_ms // 4, 1000),
-            max_poll_interval_ms=2**62,
-            enable_auto_commit=False,
-            assignors=(RoundRobinPartitionAssignor,),  # The sticky one shares state between members.
-        )
+    def __init__(self, client: Client, topic: str) -> None:
+        settings = client.settings
+        self._client, self._topic = client, topic
+        self._group, self._instance = settings.group_id, settings.instance_id
+        self._session_ms = settings.session_timeout_ms
+        self._coordinator: int | None = None
+        self._id = ""
+        self.generation = -1
 
-    def in_touch(self) -> bool:
-        """Whether the coordinator is known. Raises what has gone wrong in the background."""
-        self._coordinator.check_errors()
-        return self._coordinator.coordinator_id is not None
+    async def join(self, user_data: bytes, assignor: Assignor) -> Assigned:
+        """Take part in a rebalance, and return our assignment. Only the leader's `assignor` runs."""
+        metadata = ConsumerProtocol.METADATA(0, [self._topic], user_data).encode()
+        protocols = [(name, metadata) for name in _PROTOCOLS]
+        while True:
+            try:
+                return await self._sync(await self._join(protocols), assignor)
+            except _REJOIN:
+                await asyncio.sleep(_BACK_OFF_SECONDS)
+
+    async def stay(self, wants_rebalance: Callable[[], bool]) -> None:
+        """Send heartbeats until it is time to join again."""
+        while not wants_rebalance():
+            await asyncio.sleep(min(self._session_ms / 4000, 1.0))
+            identity = (self._group, self.generation, self._id)
+            request = (
+                StaticHeartbeatRequest(*identity, self._instance)
+                if self._instance
+                else HeartbeatRequest(*identity)
+            )
+            try:
+                await self._ask(request, self._session_ms / 2000)
+            except _REJOIN:
+                return
 
     async def leave(self) -> None:
-        """Without waiting, as `close` does, for a rebalance under way to end."""
-        self.abandon()
-        await self._coordinator._maybe_leave_group()
+        """Give up the partitions at once. A join may still be under way, so this takes another connection."""
+        if self._id and self._coordinator is not None:
+            await self._client.send(self._coordinator, LeaveGroupRequest(self._group, self._id))
 
-    def abandon(self) -> None:
-        coordinator = self._coordinator
-        for task in (
-            coordinator._coordination_task,
-            coordinator._heartbeat_task,
-            coordinator._commit_refresh_task,
-        ):
-            if task:
-                task.cancel()
+    async def _join(self, protocols: list[tuple[str, bytes]]) -> Any:
+        while True:
+            timeouts, kind = (self._session_ms, self._session_ms), ConsumerProtocol.PROTOCOL_TYPE
+            joined = await self._ask(
+                JoinGroupRequest(self._group, *timeouts, self._id, self._instance, kind, protocols)
+            )
+            self._id = joined.member_id
+            if not joined.error_code:
+                self.generation = joined.generation_id
+                return joined
 
-
-@asynccontextmanager
-async def open_group_client(settings: KafkaSettings) -> AsyncIterator[AIOKafkaClient]:
-    """Open a client of aiokafka's own, which its coordinator needs."""
-    async with open_client(settings) as shared:
-        client = AIOKafkaClient(
-            bootstrap_servers=[f"{host}:{port}" for host, port in shared.brokers.values()],
-            client_id="streamfilter",
-            request_timeout_ms=settings.session_timeout_ms + 4000,
-            retry_backoff_ms=50,
-            **connection_options(settings.security),
+    async def _sync(self, joined: Any, assignor: Assignor) -> Assigned:
+        shares = []
+        if joined.leader_id == self._id:
+            subscriptions = {
+                member[0]: ConsumerProtocol.METADATA.decode(member[-1]) for member in joined.members
+            }
+            offers = {
+                member: own.user_data or b""
+                for member, own in subscriptions.items()
+                if own.user_data or own.subscription == [self._topic]
+            }
+            assigned = assignor(offers)
+            for member, own in subscriptions.items():
+                partitions, user_data = assigned.get(member, Assigned([], b""))
+                topics = [(own.subscription[0], list(partitions))] if partitions else []
+                shares.append((member, ConsumerProtocol.ASSIGNMENT(0, topics, user_data).encode()))
+        synced = await self._ask(
+            SyncGroupRequest(self._group, self.generation, self._id, self._instance, shares)
         )
-        try:
-            await client.bootstrap()
-            yield client
-        finally:
-            for connection in client._conns.values():
-                abandon_connection(connection)
-            with suppress(TimeoutError):
-                await asyncio.wait_for(client.close(), 1)
+        if not synced.member_assignment:
+            return Assigned([], b"")
+        assignment = ConsumerProtocol.ASSIGNMENT.decode(synced.member_assignment)
+        partitions = [n for topic, n in assignment.partitions() if topic == self._topic]
+        return Assigned(partitions, assignment.user_data or b"")
+
+    async def _ask(self, request: Any, timeout: float | None = None) -> Any:
+        """Ask the coordinator, following it when it moves, for as long as a session lasts."""
+        deadline = time.monotonic() + self._session_ms / 1000
+        while True:
+            try:
+                if self._coordinator is None:
+                    self._coordinator = await self._client.coordinator_lookup(0, self._group)
+                response = await self._client.send(self._coordinator, request, Lane.GROUP, timeout)
+                self._check(response.error_code)
+                return response
+            except _REJOIN:
+                raise
+            except FAILURES as error:
+                raise_if_fatal(error)
+                self._coordinator = None
+                if time.monotonic() > deadline:
+                    raise TryAgain("no coordinator answers") from error
+            await asyncio.sleep(_BACK_OFF_SECONDS)
+
+    def _check(self, error_code: int) -> None:
+        if error_code == FencedInstanceId.errno:
+            self._id = ""
+            raise ConfigError(
+                f"another worker has joined as {self._instance!r}; give each its own kafka.instance_id"
+            )
+        if error_code == errors.UnknownMemberIdError.errno:
+            self._id = ""
+        if error_code != errors.MemberIdRequired.errno:  # The answer holds the id to join with.
+            check(error_code, self._group)

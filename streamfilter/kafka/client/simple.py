@@ -19,8 +19,8 @@ async def create_input_topic(settings: KafkaSettings, partitions: int) -> None:
     """Create the input topic, unless it exists."""
 
     async def create() -> None:
-        await create_topic(client, settings.input_topic, partitions, {}, 1)
-        if not await describe(client, [settings.input_topic]):
+        await create_topic(client, settings.input_topics[0], partitions, {}, 1)
+        if not await describe(client, [settings.input_topics[0]]):
             raise TryAgain("the new topic has yet to appear")
 
     async with explaining_failure(settings), open_client(settings) as client:
@@ -42,7 +42,7 @@ async def open_feed(settings: KafkaSettings) -> AsyncIterator[Send]:
         await writer.commit(transaction)
 
     async with explaining_failure(settings), open_writer(settings, f"feed-{uuid.uuid4().hex}") as writer:
-        (topic,) = (await existing_topics(settings, [settings.input_topic])).values()
+        (topic,) = (await existing_topics(settings, [settings.input_topics[0]])).values()
         yield send
 
 

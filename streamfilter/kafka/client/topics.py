@@ -68,8 +68,8 @@ Topics = dict[str, Topic]
 
 def names_in_use(settings: KafkaSettings) -> list[str]:
     names = [
-        settings.input_topic,
-        settings.output_topic,
+        *settings.input_topics,
+        *settings.output_topics,
         settings.dead_letters,
         settings.states,
         settings.claims,
@@ -138,8 +138,8 @@ async def _prepare(config: Config) -> Topics:
     names = names_in_use(settings)
     async with open_client(settings, names) as client:
         topics = await inspect(client, names)
-        if settings.input_topic not in topics:
-            problem = f"the input topic {settings.input_topic!r} does not exist"
+        if absent := [name for name in settings.input_topics if name not in topics]:
+            problem = f"the input topic {absent[0]!r} does not exist"
             raise TryAgain(problem, "create it, or correct kafka.input_topic")
         if missing := [name for name in names if name not in topics]:
             await _create(client, config, topics, missing)
@@ -152,13 +152,15 @@ async def _prepare(config: Config) -> Topics:
 
 async def _create(client: Client, config: Config, topics: Topics, missing: list[str]) -> None:
     settings = config.kafka
-    source = topics[settings.input_topic]
+    inputs = [topics[name] for name in settings.input_topics]
+    source = max(inputs, key=lambda topic: topic.partitions)
     count = topics.get(settings.states, source).partitions if settings.repartition else source.partitions
-    largest = min(source.message_bytes + _HEADER_ROOM, 2**31 - 1)
+    largest = min(max(topic.message_bytes for topic in inputs) + _HEADER_ROOM, 2**31 - 1)
     roomy = {"cleanup.policy": "delete", "max.message.bytes": str(largest)}
-    kept = {key: value for key, value in source.configs.items() if key == "retention.ms"}
+    retentions = [int(topic.configs["retention.ms"]) for topic in inputs if "retention.ms" in topic.configs]
+    kept = {"retention.ms": str(-1 if -1 in retentions else max(retentions))} if retentions else {}
     plans = {
-        settings.output_topic: (count, {}),
+        **{name: (count, dict[str, str]()) for name in settings.output_topics},
         settings.dead_letters: (1, roomy),
         settings.states: (count, _COMPACTED),
         settings.claims: (1, _COMPACTED),

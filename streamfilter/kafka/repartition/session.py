@@ -1,115 +1,124 @@
-"""The repartition step: copies each input record, exactly once, to the partition where its stream lives.
-
-There is one router in a group, beside partition 0, because merging needs all of the input in one place.
-Its state topic holds a position for each input partition, and the home of each stream that had a state
-before repartitioning was switched on.
-"""
+"""A copier: copies each record of its input partitions, exactly once, to where its stream lives."""
 
 import asyncio
 import logging
+import math
 import time
-import zlib
 from collections import defaultdict
 from collections.abc import Awaitable, Sequence
 from contextlib import AsyncExitStack
-
-import msgspec
+from typing import NamedTuple
 
 from streamfilter.engine import Counters
-from streamfilter.kafka.changelog import CHECKPOINT_KEY, Checkpoint, StateLog, decode_checkpoint, seek_start
+from streamfilter.kafka.changelog import Checkpoint, StateLog, seek_start, stored_epoch
 from streamfilter.kafka.client.connection import LONGEST_POLL, TryAgain
 from streamfilter.kafka.client.fetcher import Fetched, Reader, open_reader
 from streamfilter.kafka.client.record_batch import Headers
 from streamfilter.kafka.client.transaction import Transaction, max_record_bytes, open_writer, record_bytes
+from streamfilter.kafka.dead_letter_cap import DeadLetterCap
 from streamfilter.kafka.dead_letters import DeadLetterRecord, add_letters
-from streamfilter.kafka.repartition.envelope import wrap
+from streamfilter.kafka.repartition.copiers import Copier, InputPartition, input_partitions, possible_copiers
+from streamfilter.kafka.repartition.envelope import watermark_headers, wrap
 from streamfilter.kafka.repartition.merge import HOLD_SECONDS, Merger, Order
+from streamfilter.kafka.repartition.state import CopierState
+from streamfilter.kafka.repartition.watermarks import LOWEST, Alignment
 from streamfilter.kafka.session import Session
 from streamfilter.kafka.worker import Worker
+from streamfilter.wire import columns
+from streamfilter.wire.input.decoder import Decoder
+from streamfilter.wire.reading import DeadLetter
 
 log = logging.getLogger(__name__)
 
-ROUTER = "router"
-"""Stands for a partition number in the router's transactional id."""
-
-_Item = tuple[int, Fetched, list[str]]
-"""An input partition, its record, and the streams of the record's readings."""
+_CLOCK_SECONDS = 1.0
 
 
-def home_partition(stream: bytes, partitions: int) -> int:
-    return zlib.crc32(stream) % partitions
+class _Item(NamedTuple):
+    order: Order
+    reader: int
+    record: Fetched
+    streams: list[str]
+    """Of the record's readings."""
+    problem: DeadLetter | None
 
 
-def checkpoint_key(partition: int) -> bytes:
-    return CHECKPOINT_KEY + b":%d" % partition
-
-
-async def read_router_state(worker: Worker) -> dict[bytes, bytes]:
-    settings = worker.config.kafka
-    stored: dict[bytes, bytes | None] = {}
-    async for pairs in StateLog(settings, worker.topics[settings.router_states], 0):
-        stored.update(pairs)
-    return {key: value for key, value in stored.items() if value is not None}
-
-
-async def require_router(worker: Worker) -> None:
-    """A position on the input topic may only be overwritten once the router has taken it over."""
-    if not await read_router_state(worker):
-        raise TryAgain("the repartition step has yet to take over the input")
-
-
-class RouterSession(Session):
-    def __init__(self, worker: Worker) -> None:
+class CopierSession(Session):
+    def __init__(self, worker: Worker, copier: Copier) -> None:
         super().__init__(worker)
+        self.pace *= copier.of  # Each commit wakes every filter.
+        self._copier = copier
+        self._state = CopierState(self.settings, worker.topics)
+        self._decoders = {name: Decoder(worker.config, topic=name) for name in self.settings.input_topics}
         self._readers: list[Reader] = []
         self._polls: dict[int, asyncio.Task[list[Fetched]]] = {}
+        self._alignment: Alignment | None = None
+        """None for a lone copier, whose copies are in order as they stand."""
         self._flowing = False
         self._taken = 0
         self._counters = Counters()
+        self._caught_up_at: float | None = None
+        self._written: dict[InputPartition, Checkpoint] = {}
 
     async def open(self, stack: AsyncExitStack) -> None:
-        settings, topics = self.settings, self.worker.topics
+        settings, topics, copier, state = self.settings, self.worker.topics, self._copier, self._state
         await self.refresh_topics()
-        self._writer = await stack.enter_async_context(open_writer(settings, ROUTER))
-        stored = await read_router_state(self.worker) or await self._take_over()
-        self._homes = {key: int(value) for key, value in stored.items() if not key.startswith(CHECKPOINT_KEY)}
-        source = topics[settings.input_topic]
-        for partition in range(source.partitions):
-            reader = await stack.enter_async_context(open_reader(settings, source, partition))
-            position = stored.get(checkpoint_key(partition))
-            await seek_start(settings, reader, decode_checkpoint(position) if position else None)
-            self._readers.append(reader)
-        self._merger = Merger[_Item](source.partitions)
-        log.info("repartitioning %s into %s", source.name, settings.repartitioned)
-
-    async def _take_over(self) -> dict[bytes, bytes]:
-        """Go on from where the filters stopped, and leave their streams where they are."""
-        settings = self.settings
-        states = self.worker.topics[settings.states]
-        stored: dict[bytes, bytes] = {}
-        for partition in range(states.partitions):
-            streams, position = await self._read_states(partition)
-            if position and position.topic != settings.repartitioned:
-                async with open_writer(settings, partition):  # A worker may still be reading it directly.
-                    streams, position = await self._read_states(partition)
-                stored[checkpoint_key(partition)] = msgspec.json.encode(position)
-            away = (stream for stream in streams if home_partition(stream, states.partitions) != partition)
-            stored.update(dict.fromkeys(away, b"%d" % partition))
-        self.transaction.add(
-            self.worker.topics[settings.router_states], 0, list(stored), list(stored.values())
+        # Our own id first. Of two copiers that start together and fence each other, at most one survives.
+        self._writer = await stack.enter_async_context(open_writer(settings, copier.name))
+        await self._fence(
+            [other.name for other in possible_copiers(settings, topics) if other.of != copier.of]
         )
-        return stored
+        await state.load()
+        if not state.checkpoints and copier.number:
+            assert self.worker.copied
+            await self.worker.copied.loaded.wait()
+            await state.load()
+        elif not state.checkpoints:
+            await self._take_over()
+        state.refuse_other_input()
+        self._inputs = input_partitions(settings, topics)
+        self._own = [where for where in self._inputs if copier.copies(settings, where)]
+        stored = [state.checkpoints.get(where) for where in self._own]
+        for (name, partition), checkpoint in zip(self._own, stored, strict=True):
+            reader = await stack.enter_async_context(open_reader(settings, topics[name], partition))
+            await seek_start(settings, reader, checkpoint)
+            self._readers.append(reader)
+        self._merger = Merger[_Item](len(self._own))
+        watermarks = [_watermark(checkpoint) for checkpoint in stored]
+        if copier.of > 1 or max(watermarks) > LOWEST:
+            self._alignment = Alignment(watermarks)
+        self._cap = DeadLetterCap(self.worker.config.limits, stored[0].window if stored[0] else (0, 0))
+        log.info(
+            "repartitioning %s into %s, as copier %d of %d",
+            *(", ".join(settings.input_topics), settings.repartitioned, copier.number + 1, copier.of),
+        )
 
-    async def _read_states(self, partition: int) -> tuple[list[bytes], Checkpoint | None]:
-        states = StateLog(self.settings, self.worker.topics[self.settings.states], partition)
-        alive: dict[bytes, bool] = {}
-        async for pairs in states:
-            alive.update((stream, state is not None) for stream, state in pairs)
-        return [stream for stream, kept in alive.items() if kept], states.checkpoint
+    async def _fence(self, names: Sequence[int | str]) -> None:
+        async def fence(name: int | str) -> None:
+            async with open_writer(self.settings, name):
+                pass
+
+        for outcome in await asyncio.gather(*map(fence, names), return_exceptions=True):
+            if outcome:
+                raise outcome
+
+    async def _take_over(self) -> None:
+        """Go on from where the filters stopped reading the input, and leave their streams where they are."""
+        states = self.worker.topics[self.settings.states]
+        await self._fence(range(states.partitions))  # A worker may still be reading the input directly.
+        homes: dict[bytes, int] = {}
+        for partition in range(states.partitions):
+            alive: dict[bytes, bool] = {}
+            async for pairs in (changelog := StateLog(self.settings, states, partition)):
+                alive.update((stream, state is not None) for stream, state in pairs)
+            for stream in filter(alive.get, alive):
+                homes |= self._state.keep_home(stream, partition)
+            if (checkpoint := changelog.checkpoint) and checkpoint.topic != self.settings.repartitioned:
+                self._state.checkpoints[checkpoint.topic, partition] = checkpoint
+        self._state.write(self.transaction, homes, self._state.checkpoints)
 
     def abandon(self) -> None:
         super().abandon()
-        self.worker.router_lag = 0
+        self.worker.copier_lag = 0
         for poll in self._polls.values():
             if not poll.cancel() and not poll.cancelled():
                 poll.exception()
@@ -121,105 +130,172 @@ class RouterSession(Session):
     @property
     def offsets(self) -> dict[tuple[str, int], int]:
         return {
-            (reader.topic.name, reader.partition): queue[0][1][1].offset if queue else reader.position
-            for reader, queue in zip(self._readers, self._merger.queues, strict=True)
+            where: queue[0][1].record.offset if queue else reader.position
+            for where, reader, queue in zip(self._own, self._readers, self._merger.queues, strict=True)
         }
 
     async def advance(self, wait: float) -> None:
-        if self.worker.topics[self.settings.input_topic].partitions > len(self._readers):
+        if input_partitions(self.settings, self.worker.topics) != self._inputs:
             raise TryAgain("the input topic has more partitions")
+        polled_at = time.time()
         await self._poll(wait)
         await self.worker.turn()
+        unread = [reader.behind for reader in self._readers]
+        idle = not any(unread) and not any(self._merger.queues)
+        self._align(idle)
         started, size = time.perf_counter(), self.transaction.size
-        items = self._merger.take(
-            self.batch_size, [reader.behind for reader in self._readers], time.monotonic()
-        )
+        held = self._alignment and self._alignment.too_far_ahead
+        items = [] if held else self._merger.take(self.batch_size, unread, time.monotonic())
         self._forward(items)
+        if self._alignment and items:
+            self._alignment.wrote(self.transaction.size - size)
         self.resize_batch(len(items), time.perf_counter() - started, self.transaction.size - size)
-        self.worker.router_lag = sum(reader.lag for reader in self._readers)
+        self.worker.copier_lag = lag = sum(reader.lag for reader in self._readers)
         self._taken = len(items)
-        self._flowing = len(items) >= self.batch_size // 2 or (bool(items) and self.worker.router_lag > 0)
+        self._flowing = len(items) >= self.batch_size // 2 or (bool(items) and any(unread))
+        # A filter cannot tell a silent input from a slow copier, so the copier says when it had caught up.
+        due = polled_at - (self._caught_up_at or 0) >= _CLOCK_SECONDS
+        if self.worker.watches_silence and due and idle and not lag:
+            self._caught_up_at, self.transaction.needed = polled_at, True
+
+    def _align(self, idle: bool) -> None:
+        """Take in the other copiers' watermarks, and ask for a commit if ours or the group's has moved."""
+        if alignment := self._alignment:
+            assert self.worker.copied
+            known = self.worker.copied.checkpoints
+            others = [_watermark(known.get(where)) for where in self._inputs if where not in self._own]
+            alignment.observe(others, idle, time.monotonic())
+            moved = any(
+                alignment.watermark(k) > _watermark(self._written.get(where))
+                for k, where in enumerate(self._own)
+            )
+            self.transaction.needed |= moved or alignment.has_news
 
     async def _poll(self, wait: float) -> None:
         """Keep a fetch under way for each partition whose queue is short, and take in those that are back."""
-        queues = self._merger.queues
-        for partition, reader in enumerate(self._readers):
-            if partition not in self._polls and len(queues[partition]) < self.batch_size:
-                self._polls[partition] = asyncio.create_task(reader.peek(self.batch_size, LONGEST_POLL))
-        timeout = 0 if self._taken else HOLD_SECONDS / 4 if any(queues) else wait or HOLD_SECONDS
-        if self._polls:
-            await asyncio.wait(self._polls.values(), timeout=timeout, return_when=asyncio.FIRST_COMPLETED)
-        for partition in [partition for partition, poll in self._polls.items() if poll.done()]:
-            if records := self._polls[partition].result():
-                await self.fetch_schemas(records)
+        queues, alignment = self._merger.queues, self._alignment
+        for k, reader in enumerate(self._readers):
+            if k not in self._polls and len(queues[k]) < self.batch_size:
+                self._polls[k] = asyncio.create_task(reader.peek(self.batch_size, LONGEST_POLL))
+        soon = any(queues) or (alignment and alignment.waiting)
+        timeout = 0 if self._taken else HOLD_SECONDS / 4 if soon else wait or HOLD_SECONDS
+        news = (
+            [asyncio.create_task(self.worker.copied.changed.wait())]
+            if alignment and self.worker.copied
+            else []
+        )
+        try:
+            if waited := [*self._polls.values(), *news]:
+                await asyncio.wait(waited, timeout=timeout, return_when=asyncio.FIRST_COMPLETED)
+        finally:
+            for task in news:
+                task.cancel()
+        if self.worker.copied:
+            self.worker.copied.changed.clear()
+        for k in [k for k, poll in self._polls.items() if poll.done()]:
+            if records := self._polls[k].result():
+                await self.fetch_schemas(self._decoders[self._own[k][0]], records)
                 await self.worker.turn()
-                self._merger.add(partition, self._ordered(partition, records), time.monotonic())
-                self._readers[partition].consume(len(records))
-            del self._polls[partition]
+                self._merger.add(k, self._decode(k, records), time.monotonic())
+                self._readers[k].consume(len(records))
+            del self._polls[k]
 
-    def _ordered(self, partition: int, records: Sequence[Fetched]) -> list[tuple[Order, _Item]]:
-        decoded = self.decoder.decode(records)
+    def _decode(self, reader: int, records: Sequence[Fetched]) -> list[tuple[Order, _Item]]:
+        decoded = self._decoders[self._own[reader][0]].decode(records)
         streams: list[list[str]] = [[] for _ in records]
         times = [0.0] * len(records)
-        for reading, position in zip(decoded.readings, decoded.record_index, strict=True):
-            streams[position].append(reading.stream)
-            times[position] = reading.t or 0.0
+        names, seconds = columns.parts(decoded.readings, "stream"), columns.times(decoded.readings, "t")
+        for name, t, at in zip(names, seconds.tolist(), decoded.record_index, strict=True):
+            streams[at].append(name)
+            times[at] = t if math.isfinite(t) else 0.0
+        problems = {letter.position: letter for letter in decoded.dead_letters}
         # A timestamp in the future would hold back all that follows it, so that record goes at once.
         latest = 1000 * (time.time() + 60)
+        orders = [
+            (record.timestamp if 0 <= record.timestamp <= latest else 0, t)
+            for record, t in zip(records, times, strict=True)
+        ]
         return [
-            ((record.timestamp if record.timestamp <= latest else 0, t), (partition, record, own))
-            for record, t, own in zip(records, times, streams, strict=True)
+            (order, _Item(order, reader, records[at], streams[at], problems.get(at)))
+            for at, order in enumerate(orders)
         ]
 
     def _forward(self, items: list[_Item]) -> None:
-        settings, topics = self.settings, self.worker.topics
-        target = topics[settings.repartitioned]
+        """Add the copies to the transaction. A record without a reading has no home, so it ends here."""
+        topics, alignment = self.worker.topics, self._alignment
+        target = topics[self.settings.repartitioned]
+        most = max_record_bytes(target)
         copies: defaultdict[int, list[tuple[Fetched, Headers]]] = defaultdict(list)
         letters = []
-        for partition, record, streams in items:
-            # A record without a reading goes along too: the filters count and dead-letter it.
-            shares = self._shares(streams, target.partitions) or {partition % target.partitions: []}
-            wrapped = {
-                home: wrap(record, partition, own if len(shares) > 1 else None)
+        for order, reader, record, streams, problem in items:
+            where, stamp = self._own[reader], alignment.stamp(reader, order) if alignment else None
+            if not streams:
+                if problem:
+                    named = [problem.stream] if problem.stream else []
+                    letters.append(DeadLetterRecord(record, *where, problem.reason, problem.detail, named))
+                else:
+                    self._counters.skipped += 1
+                continue
+            shares = self._shares(streams)
+            wrapped = [
+                (home, wrap(record, *where, own if len(shares) > 1 else None, stamp))
                 for home, own in shares.items()
-            }
-            if all(
-                record_bytes(record.key, record.value, headers) <= max_record_bytes(target)
-                for headers in wrapped.values()
-            ):
-                for home, headers in wrapped.items():
+            ]
+            if all(record_bytes(record.key, record.value, headers) <= most for _, headers in wrapped):
+                for home, headers in wrapped:
                     copies[home].append((record, headers))
             else:
                 detail = f"larger than the max.message.bytes of {target.name!r}"
-                letters.append(DeadLetterRecord(record, partition, record.offset, "too_large", detail))
-                self._counters.dead_letters["", "too_large"] += 1
+                letters.append(DeadLetterRecord(record, *where, "too_large", detail, streams))
+        refused = {id(letter.record) for letter in letters}
+        copied = (name for item in items if id(item.record) not in refused for name in item.streams)
+        self._cap.count(len(items), letters, copied, self.worker.group_fleet)
         for home, own in copies.items():
             keys, values = [record.key for record, _ in own], [record.value for record, _ in own]
             self.transaction.add(target, home, keys, values, [headers for _, headers in own])
-        add_letters(self.transaction, topics[settings.dead_letters], settings.input_topic, letters)
+        add_letters(self.transaction, topics[self.settings.dead_letters], letters)
+        self._counters.dead_letters.update(("", letter.reason) for letter in letters)
+        self.transaction.needed |= bool(items)
 
-    def _shares(self, streams: list[str], partitions: int) -> dict[int, list[str]]:
+    def _shares(self, streams: list[str]) -> dict[int, list[str]]:
+        """Group a record's streams by their homes."""
         shares: dict[int, list[str]] = {}
         for stream in dict.fromkeys(streams):
-            key = stream.encode(errors="replace")
-            home = self._homes[key] if key in self._homes else home_partition(key, partitions)
-            shares.setdefault(home, []).append(stream)
+            shares.setdefault(self._state.home(stream.encode(errors="replace")), []).append(stream)
         return shares
 
     def prepare_commit(self, transaction: Transaction) -> Awaitable[None]:
-        topics, offsets = self.worker.topics, self.offsets
-        topic_id = topics[self.settings.input_topic].id
-        keys = [checkpoint_key(partition) for _, partition in offsets]
-        positions = [
-            Checkpoint(topic=name, topic_id=topic_id, offset=at) for (name, _), at in offsets.items()
-        ]
-        transaction.add(
-            topics[self.settings.router_states], 0, keys, list(map(msgspec.json.encode, positions))
-        )
-        counters, self._counters = self._counters, Counters()
+        topics = self.worker.topics
+        if alignment := self._alignment:
+            target = topics[self.settings.repartitioned]
+            if alignment.has_news or any(name == target.name for name, _ in transaction.batches):
+                headers = watermark_headers(alignment.announce())
+                for partition in range(target.partitions):
+                    transaction.add(target, partition, [None], [None], [headers])
+            if self._copier.of == 1 and alignment.all_passed:
+                self._alignment = alignment = None
+        checkpoints = {
+            where: Checkpoint(
+                topic=where[0],
+                topic_id=topics[where[0]].id,
+                offset=offset,
+                epoch=stored_epoch(self._readers[k], offset),
+                window=(0, 0) if k else self._cap.window,
+                watermark=alignment.watermark(k) if alignment else None,
+                caught_up_at=self._caught_up_at,
+            )
+            for k, (where, offset) in enumerate(self.offsets.items())
+        }
+        changed = {where: at for where, at in checkpoints.items() if at != self._written.get(where)}
+        self._state.write(transaction, {}, changed)
+        self._written, counters, self._counters = checkpoints, self._counters, Counters()
 
         async def commit() -> None:
             await self._writer.commit(transaction)
             self.worker.activity.counters.add(counters)
 
         return commit()
+
+
+def _watermark(checkpoint: Checkpoint | None) -> Order:
+    return (checkpoint and checkpoint.watermark) or LOWEST
