@@ -22,12 +22,16 @@ COUNT_SIZES = {"poisson": "exposure", "binomial": "trials"}
 
 
 def as_batch(streams: ModelStreams, *arguments: Any) -> Batch:
-    """Make a batch from the fields of `Arguments`, starting new streams and admitting new sensors.
+    """Make a batch from the fields of `Arguments`."""
+    return from_labelled(streams, read_labels(streams.model, Arguments(*arguments)))
+
+
+def from_labelled(streams: ModelStreams, given: Arguments) -> Batch:
+    """Make a batch from what `read_labels` gives, starting new streams and admitting new sensors.
 
     Raises `ReadingError` for the first row that cannot be used.
     """
     model = streams.model
-    given = read_labels(model, Arguments(*arguments))
     check_family(model, given.exposure, given.trials)
     values = numbers("y", given.y)
     count, n = len(values), 1 if given.sensor is not None else len(given.columns or range(model.width))

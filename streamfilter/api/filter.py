@@ -11,16 +11,19 @@ import msgspec
 import numpy as np
 from numpy.typing import ArrayLike
 
-from streamfilter.api.arrays import as_batch, check_family, first_refusal, regressor_rows
-from streamfilter.api.labels import one_row
-from streamfilter.api.results import Estimates, Posterior, as_objects
+from streamfilter.api.arrays import check_family, first_refusal, from_labelled, regressor_rows
+from streamfilter.api.labels import Arguments, one_row, read_labels
+from streamfilter.api.results import Columns, Estimates, Posterior, as_objects
 from streamfilter.api.values import is_pandas, names, plain, seconds
 from streamfilter.config import load_config
+from streamfilter.config.output import OutputSettings
 from streamfilter.engine import ModelCounters, ModelStreams
+from streamfilter.engine.describe import forecast_times
 from streamfilter.engine.from_readings import ErrorsByIndex
+from streamfilter.engine.publish import value_fields
 from streamfilter.engine.streams import failures
 from streamfilter.errors import ConfigError, ReadingError, UsageError
-from streamfilter.filtering.buffers import Posteriors
+from streamfilter.filtering.buffers import Batch, Posteriors
 from streamfilter.filtering.forecast import forecast
 from streamfilter.filtering.row import STEP
 from streamfilter.filtering.smoother import smooth
@@ -28,7 +31,12 @@ from streamfilter.jit import Floats, Ints
 from streamfilter.models import Model
 from streamfilter.settings import suggestion
 from streamfilter.wire.output.encoder import estimates, flagged, posterior_fields
+from streamfilter.wire.output.records import RecordType, forecast_type, row_type
+from streamfilter.wire.output.rows import RowMaker, Rows
+from streamfilter.wire.output.template import Labels, as_array
 from streamfilter.wire.reading import Reading
+
+_ROW, _FORECAST = row_type(OutputSettings(layout="rows")), forecast_type(OutputSettings(layout="rows"))
 
 
 class Filter:
@@ -45,6 +53,9 @@ class Filter:
         self._cov = covariance == "full"
         folder = settings.pop("_folder", Path())  # of the config, for the files that it names
         self._streams = ModelStreams(Model("", {"kind": kind, **settings}, folder))
+        self._name = kind
+        self._fields: dict[str, str] = {}
+        """With `_name`, what rows call the model and a lone series."""
 
     @classmethod
     def from_config(cls, path: str | PathLike[str], model: str | None = None) -> Self:
@@ -54,7 +65,9 @@ class Filter:
         if name not in config.models:
             raise ConfigError(f"{path} has no model {name!r}; {suggestion(name, config.models)}")
         chosen = config.models[name]
-        return cls(**chosen.table, covariance=config.output.covariance, _folder=chosen.folder)
+        made = cls(**chosen.table, covariance=config.output.covariance, _folder=chosen.folder)
+        made._name, made._fields = name, value_fields(config, chosen)
+        return made
 
     def sensors(self, stream: str = "default") -> tuple[str, ...]:
         """Return the names of a stream's sensors, in the order of its values."""
@@ -95,7 +108,7 @@ class Filter:
         for accepted in self._streams.advance(
             [reading], slots, refused, ModelCounters(), cov=self._cov, states=False
         ):
-            return _posterior(self._streams, accepted.out, slots, 0)
+            return self._posterior(self._streams, accepted.batch, accepted.out, 0)
         raise refused[0]
 
     def run(
@@ -116,14 +129,15 @@ class Filter:
         each row is one value from that sensor.
         """
         streams = self._streams
+        given = read_labels(streams.model, Arguments(y, stream, t, sensor, x, variance, exposure, trials))
         with _undone_on_error(streams) as touched:
-            batch = as_batch(streams, y, stream, t, sensor, x, variance, exposure, trials)
+            batch = from_labelled(streams, given)
             touched(np.unique(batch.slots))
             refused: ErrorsByIndex = {}
             accepted = streams.run(batch, batch.t, refused, ModelCounters(), {}, cov=self._cov, states=False)
             if refused:
                 raise first_refusal(refused)
-        return _posterior(self._streams, accepted.out, batch.slots, slice(None))
+        return self._posterior(streams, accepted.batch, accepted.out, slice(None), given.value_column)
 
     def smooth(
         self,
@@ -139,11 +153,12 @@ class Filter:
     ) -> Posterior:
         """Estimate each step from all of `y`. Takes what `run` takes, starts afresh and keeps nothing."""
         streams = ModelStreams(self._streams.model)
-        batch = as_batch(streams, y, stream, t, sensor, x, variance, exposure, trials)
+        given = read_labels(streams.model, Arguments(y, stream, t, sensor, x, variance, exposure, trials))
+        batch = from_labelled(streams, given)
         out = smooth(streams.bank, batch, cov=self._cov)
         if out.status.any():
             raise first_refusal(failures(out))
-        return _posterior(streams, out, batch.slots, slice(None))
+        return self._posterior(streams, batch, out, slice(None), given.value_column)
 
     def forecast(self, steps: int, *, stream: str = "default", x: ArrayLike | None = None) -> Estimates:
         """Forecast 1 to `steps` ahead, along the leading axis. `x` has a row of regressors for each."""
@@ -155,7 +170,14 @@ class Filter:
         future = () if x is None else list(regressor_rows(self._streams.model, x, steps)[:, None])
         parts = forecast(bank, row[None], range(1, steps + 1), cov=self._cov, x=future)
         out = Posteriors._make(np.concatenate(arrays) for arrays in zip(*parts, strict=True))
-        return Estimates(**as_objects(estimates(self._streams.model, out), slice(None)))
+        horizons, labels = np.arange(1, steps + 1), Labels([str(stream)], np.zeros(steps, dtype=np.int64))
+        t = forecast_times(self._streams, row[None], horizons)
+        admitted = None if self._streams.sensor_names is None else [self.sensors(stream)] * steps
+        maker = RowMaker(self._streams.model, self._fields)
+        result = Estimates(**as_objects(estimates(self._streams.model, out), slice(None)))
+        return result._with_rows(
+            lambda: self._columns(_FORECAST, maker.of_forecasts(labels, horizons, t, out, admitted))
+        )
 
     def export_states(self) -> dict[str, bytes]:
         """Return each stream's state record, the same as the daemon stores."""
@@ -166,6 +188,33 @@ class Filter:
         """Load state records. Raises `StateError` for one that is damaged or is of another shape."""
         for name, value in states.items():
             self._streams.load(name, value)
+
+    def _posterior(
+        self,
+        streams: ModelStreams,
+        batch: Batch,
+        out: Posteriors,
+        rows: int | slice,
+        column: str | None = None,
+    ) -> Posterior:
+        model, slots = streams.model, batch.slots
+        admitted = streams.sensor_names and [streams.sensor_names[slot] for slot in slots.tolist()]
+        sensors = admitted or [model.sensors] * len(slots)
+        flags: list[Sequence[str]] = [()] * len(slots)
+        for k, raised in flagged(out, sensors).items():
+            flags[k] = tuple(raised)
+        members = len(model.sensors) or max(map(len, sensors), default=0)
+        fields = posterior_fields(model, out, members) | {"step": out.step.astype(np.int64)}
+
+        def columns() -> Columns:
+            maker = RowMaker(model, {"*": column} if column else self._fields)
+            return self._columns(_ROW, maker.of_readings(Labels(streams.names, slots), batch, out, admitted))
+
+        return Posterior(**as_objects(fields, rows), flags=flags[rows])._with_rows(columns)
+
+    def _columns(self, record: RecordType, rows: Rows) -> Columns:
+        columns = rows.columns | {"model": Labels([self._name], np.zeros_like(rows.reading_index))}
+        return {name: as_array(columns[name]) for name in record.fields}
 
     def __getstate__(self) -> dict[str, Any]:
         """Keep the settings and the state records. cloudpickle takes an `f` or `h` that is a lambda."""
@@ -192,15 +241,3 @@ def _undone_on_error(streams: ModelStreams) -> Iterator[Callable[[Ints], None]]:
         if sensor_names is not None and streams.sensor_names is not None:
             streams.sensor_names = sensor_names + [()] * (len(streams.sensor_names) - len(sensor_names))
         raise
-
-
-def _posterior(streams: ModelStreams, out: Posteriors, slots: Ints, rows: int | slice) -> Posterior:
-    sensors = [streams.model.sensors] * len(slots)
-    if streams.sensor_names is not None:
-        sensors = [streams.sensor_names[slot] for slot in slots.tolist()]
-    flags: list[Sequence[str]] = [()] * len(slots)
-    for k, raised in flagged(out, sensors).items():
-        flags[k] = tuple(raised)
-    members = len(streams.model.sensors) or max(map(len, sensors), default=0)
-    fields = posterior_fields(streams.model, out, members) | {"step": out.step.astype(np.int64)}
-    return Posterior(**as_objects(fields, rows), flags=flags[rows])

@@ -39,6 +39,8 @@ class Arguments(NamedTuple):
     trials: Any = None
     columns: Sequence[str] | None = None
     """Once labels are read: the sensor of each column of `y`, or None if they go by position."""
+    value_column: str | None = None
+    """And the label of the only column of values, if there is one."""
 
 
 def read_labels(model: Model, given: Arguments) -> Arguments:
@@ -49,6 +51,9 @@ def read_labels(model: Model, given: Arguments) -> Arguments:
     from_table = _take_roles(model, parts, keys, {} if table is None else table)
     if table is not None:
         parts["y"], parts["columns"] = _values(model, table, parts["sensor"] is not None)
+        parts["value_column"] = next(iter(_value_labels(table)), None)
+    elif index is not None and isinstance(given.y.name, str):
+        parts["value_column"] = given.y.name
     if parts["t"] is not None:
         parts["t"] = _in_seconds(seconds(parts["t"])) if "t" in from_table else seconds(parts["t"])
     for name in ("variance", "exposure", "trials"):
@@ -173,7 +178,7 @@ def _in_seconds(times: Floats) -> Floats:
 def _values(model: Model, table: Columns, long: bool) -> tuple[Floats, Sequence[str] | None]:
     """Stack the columns of values, and name the sensor of each unless they go by position."""
     if long or (model.width == 1 and len(table) > 1 and not set(model.sensors) & set(table)):
-        found = [label for label in table if label.lower() in _VALUE_COLUMNS] or list(table)
+        found = _value_labels(table)
         if len(found) != 1:
             raise ReadingError(
                 "no_value", f"expected one column of values, or one named y or value; y has {list(table)}"
@@ -187,6 +192,10 @@ def _values(model: Model, table: Columns, long: bool) -> tuple[Floats, Sequence[
         hint = suggestion(unknown[0], model.sensors[:50])
         raise ReadingError("unknown_sensor", f"y has a column {unknown[0]!r}, which is not a sensor; {hint}")
     return _stacked("y", table, labels), labels
+
+
+def _value_labels(table: Columns) -> list[str]:
+    return [label for label in table if label.lower() in _VALUE_COLUMNS] or list(table)
 
 
 def regressors_in_order(model: Model, x: Any) -> Any:

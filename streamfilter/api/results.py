@@ -1,10 +1,20 @@
 """What `Filter` returns."""
 
-from collections.abc import Sequence
+import functools
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any, Self
 
+import numpy as np
+
+from streamfilter.errors import UsageError
+from streamfilter.extras import require
 from streamfilter.jit import Floats, Ints
+
+if TYPE_CHECKING:
+    import pandas
+
+Columns = dict[str, np.ndarray]
 
 
 @dataclass(frozen=True)
@@ -25,6 +35,23 @@ class Estimates:
     levels: Sequence[Moments] = ()
     offset: Moments | None = None
     rate: dict[str, Floats] | None = None
+
+    def to_frame(self) -> "pandas.DataFrame":
+        """Return the results as rows: one for each value, or in a forecast for each horizon and sensor."""
+        if "_rows" not in vars(self):
+            raise UsageError("to_frame() is for a result as Filter returned it")
+        frame: pandas.DataFrame = require("pandas", "pandas", "to_frame()").DataFrame(vars(self)["_rows"]())
+        return frame
+
+    def _with_rows(self, rows: Callable[[], Columns]) -> Self:
+        """Attach what makes the rows. It is not a field, so `asdict` and `repr` pass over it."""
+        vars(self)["_rows"] = rows
+        return self
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Make the rows now, since the model that makes them need not pickle."""
+        state = vars(self)
+        return state | {"_rows": functools.partial(dict, state["_rows"]())} if "_rows" in state else state
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -47,7 +47,7 @@ class FileFeed:
 
     def batches(self, config: Config) -> Iterator[Decoded]:
         room = self._rows * len(config.inputs)
-        for readings, lines, dead_letters, skipped in batches(self._source, config):
+        for readings, lines, dead_letters, skipped, _ in batches(self._source, config):
             if len(readings) > room:
                 dead_letters = [letter for letter in dead_letters if letter.position < lines[room]]
                 yield Decoded(readings[:room], lines[:room], dead_letters, skipped)
@@ -75,7 +75,7 @@ class TopicFeed:
         decoder, room = Decoder(config), MOST_RECORDS * len(config.inputs)
         asyncio.run(decoder.prepare(self._records))
         for start in range(0, len(self._records), 1024):
-            readings, index, letters, skipped = decoder.decode(self._records[start : start + 1024])
+            readings, index, letters, skipped, _ = decoder.decode(self._records[start : start + 1024])
             letters = [letter._replace(position=start + letter.position) for letter in letters]
             yield Decoded(readings, [start + k for k in index], letters, skipped)
             if (room := room - len(readings)) <= 0:

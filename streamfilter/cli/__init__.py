@@ -15,6 +15,7 @@ from streamfilter.cli.replay import replay
 from streamfilter.cli.run import run
 from streamfilter.cli.smooth import smooth
 from streamfilter.cli.state import state
+from streamfilter.cli.tail import tail
 from streamfilter.cli.validate import validate
 from streamfilter.errors import StreamfilterError
 
@@ -26,6 +27,7 @@ app = typer.Typer(
 )
 for command in (
     run,
+    tail,
     replay,
     fit,
     check,

@@ -1,5 +1,6 @@
 """The steps of `streamfilter fit`."""
 
+import dataclasses
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -8,7 +9,7 @@ import tomlkit
 from msgspec.structs import replace
 
 from streamfilter.cli import offline
-from streamfilter.cli.jsonl import write_posteriors
+from streamfilter.cli.writing import for_files, write_posteriors
 from streamfilter.config import Config, load_config
 from streamfilter.config.loading import read_config_text, read_document
 from streamfilter.config.secrets import secrets_warning
@@ -57,7 +58,10 @@ def fit_file(config_path: Path, path: Path, only: str | None, bayes: Sampling | 
         out.write(_rewritten(read_config_text(config_path), fitted).encode())
     if bayes and mixtures:
         with offline.writing_to(bayes.posteriors) as out:
-            write_posteriors(mixtures, replace(config.output, horizons=()), out)
+            plain, _ = for_files(config, "posterior")
+            write_posteriors(
+                mixtures, dataclasses.replace(plain, output=replace(plain.output, horizons=())), out
+            )
 
 
 def _chosen(config: Config, only: str | None) -> list[str]:

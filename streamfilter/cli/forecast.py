@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from streamfilter.cli.options import ConfigPath, ReadingsPath
+from streamfilter.cli.options import ConfigPath, FormatOption, LayoutOption, ReadingsPath
 
 
 def forecast(
@@ -16,17 +16,19 @@ def forecast(
         Path | None,
         typer.Option(metavar="ROWS", help="Regressors for the steps ahead: rows like FILE's, values empty."),
     ] = None,
+    layout: LayoutOption = None,
+    format: FormatOption = None,
 ) -> None:
-    """Filter a file, and print each stream's next K steps as JSON Lines."""
+    """Filter a file, and print each stream's next K steps."""
     from streamfilter.cli import offline
     from streamfilter.cli.future_regressors import future_regressors
-    from streamfilter.cli.jsonl import write_forecasts
+    from streamfilter.cli.writing import for_files, write_forecasts
     from streamfilter.config import load_config
     from streamfilter.engine import Engine
     from streamfilter.errors import UsageError
     from streamfilter.files import Report, read_batches
 
-    settings = load_config(config)
+    settings, chosen = for_files(load_config(config), layout, format)
     if future and not any(model.regressors for model in settings.models.values()):
         raise UsageError("--future gives regressors, and no model has any")
     offline.warn_if_explosive(settings)
@@ -47,4 +49,4 @@ def forecast(
                     "`signal` and `forecast` are null where the regressors are unknown; "
                     "--future gives them, with a row for each stream and step",
                 )
-            write_forecasts(streams, steps, known, settings.output, out)
+        write_forecasts(engine, steps, regressors, settings.output, out, chosen)

@@ -1,19 +1,21 @@
 """`streamfilter smooth`."""
 
-from streamfilter.cli.options import ConfigPath, ReadingsPath
+from streamfilter.cli.options import ConfigPath, FormatOption, LayoutOption, ReadingsPath
 
 
-def smooth(config: ConfigPath, file: ReadingsPath) -> None:
+def smooth(
+    config: ConfigPath, file: ReadingsPath, layout: LayoutOption = None, format: FormatOption = None
+) -> None:
     """As replay, with each state and signal given all the data.
 
     It holds the whole file and its results in memory, and prints nothing until the file ends.
     """
     from streamfilter.cli import offline
-    from streamfilter.cli.jsonl import write_posteriors
+    from streamfilter.cli.writing import for_files, write_posteriors
     from streamfilter.config import load_config
     from streamfilter.filtering import smoother
 
-    settings = load_config(config)
+    settings, chosen = for_files(load_config(config), layout, format)
     offline.warn_if_explosive(settings)
     cov = settings.output.covariance == "full"
     results = [
@@ -21,4 +23,4 @@ def smooth(config: ConfigPath, file: ReadingsPath) -> None:
         for s in offline.read_datasets(settings, file).values()
     ]
     with offline.writing_to() as out:
-        write_posteriors(results, settings.output, out)
+        write_posteriors(results, settings, out, chosen)

@@ -37,3 +37,7 @@ class MetricsSettings(Settings, frozen=True, kw_only=True):
     """How many sensors of each such stream, worst first."""
     suspects: Annotated[int, Meta(ge=0, le=100_000)] = 1000
     """How many suspect sensors are named. All are counted."""
+    alarms: Annotated[int, Meta(ge=0, le=100_000)] = 1000
+    """How many open alarms are named. All are counted."""
+    levels: Annotated[int, Meta(ge=0, le=100_000)] = 500
+    """Up to this many streams, each has series for its level and readings. Beyond it, only `streams` do."""

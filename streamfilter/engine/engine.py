@@ -1,11 +1,9 @@
 """The one engine behind the daemon and the file commands."""
 
-from collections import deque
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from itertools import chain, repeat
 from typing import Any, NamedTuple
 
-import msgspec
 import numpy as np
 
 from streamfilter.config import Config
@@ -14,30 +12,28 @@ from streamfilter.engine.alarms import Event
 from streamfilter.engine.counters import Counters
 from streamfilter.engine.describe import describe_stream
 from streamfilter.engine.from_readings import ErrorsByIndex
+from streamfilter.engine.publish import Published, Publisher, encode_events, in_order
 from streamfilter.engine.streams import Accepted, ModelStreams
 from streamfilter.errors import ReadingError, StateError
-from streamfilter.filtering.forecast import forecast
 from streamfilter.filtering.row import STEP
 from streamfilter.jit import Ints
 from streamfilter.state.record import ShapeChanged, parse_state
 from streamfilter.wire import columns
 from streamfilter.wire.input.batch_scanner import scan
-from streamfilter.wire.output.encoder import Encoder
-from streamfilter.wire.packed import Packed, concatenate, pack, pack_text
+from streamfilter.wire.output.records import RecordEncoder, event_type
+from streamfilter.wire.packed import Packed, pack, pack_text
 from streamfilter.wire.reading import DeadLetter, Decoded, Reading
-
-RECENT = 300
-"""Posteriors kept for a watched stream."""
 
 
 class Result(NamedTuple):
     keys: Packed
     values: Packed
     record_index: Sequence[int]
-    """For each posterior, the position of its record in the batch."""
+    """For each posterior or row, the position of its record in the batch."""
     dead_letters: list[DeadLetter]
     counters: Counters
     events: list[Event]
+    """`Engine.encode_events` makes records of them."""
 
 
 class Advanced(NamedTuple):
@@ -50,23 +46,28 @@ class Advanced(NamedTuple):
 
 
 class Engine:
-    """The streams of one partition or file. What it returns does not depend on where batches are cut."""
+    """The streams of one partition or file. What it returns does not depend on where batches are cut.
 
-    def __init__(self, config: Config) -> None:
+    A file command may give another `format` than the config's for the rows.
+    """
+
+    def __init__(self, config: Config, format: str | None = None) -> None:
         self.capacity = config.limits.streams
         self.models = [
             ModelStreams(model, by_name=config.names_sensors(model), id_bytes=config.limits.id_bytes)
             for model in config.models.values()
         ]
+        self.publishers = {p: Publisher(p.model, config, format) for p in self.models}
+        self.observer: Callable[[ModelStreams, Accepted], None] | None = None
+        """Is shown the readings that are taken in."""
         self._config = config
-        self._encoders = {p: Encoder(p.model, config.output) for p in self.models}
+        self._event_encoder = RecordEncoder(event_type(config.output), config.output.format)
         self._model_of: dict[str, int] = {}
         """Each stream's model, by its index, when there is more than one."""
         self._changed: dict[ModelStreams, list[Ints]] = {p: [] for p in self.models}
         self._deleted: set[str] = set()
         self._orphaned_states: dict[str, str | None] = {}
         """Stored streams that no model matches (None), or whose model has changed shape (the difference)."""
-        self._watched: dict[bytes, deque[bytes]] = {}
 
     def __len__(self) -> int:
         return sum(len(p.slots) for p in self.models) + len(self._orphaned_states)
@@ -78,26 +79,25 @@ class Engine:
         return chain.from_iterable(p.slots for p in self.models)
 
     def process(self, decoded: Decoded) -> Result:
-        parts, dead_letters, counters, events = self.advance(decoded)
-        readings, horizons = decoded.readings, self._config.output.horizons
-        named, encoded = [], []
-        for streams, (own, batch, out, sensor_names, _) in parts:
-            named.append(pack_text(columns.parts(columns.take(readings, own), "stream")))
-            ahead = forecast(streams.bank, out.states, horizons, cov=len(out.cov) > 0) if horizons else ()
-            encoded.append(self._encoders[streams].encode(named[-1], batch.t, out, ahead, sensor_names))
-        keys, values = concatenate(named), concatenate(encoded)
-        reading_index = np.concatenate([np.arange(0), *(accepted.reading_index for _, accepted in parts)])
-        if len(parts) > 1:
-            order = np.argsort(reading_index)
-            reading_index, keys, values = reading_index[order], keys[order], values[order]
-        for k, key in enumerate(keys if self._watched else ()):
-            if key in self._watched:
-                self._watched[key].append(values[k])
-        everyone = len(reading_index) == len(readings)
-        record_index = (
-            decoded.record_index if everyone else [decoded.record_index[k] for k in reading_index.tolist()]
-        )
-        return Result(keys, values, record_index, dead_letters, counters, events)
+        advanced = self.advance(decoded)
+        keys, values, reading_index = self.publish(decoded, advanced)
+        record_index = decoded.record_index
+        if not np.array_equal(reading_index, np.arange(len(record_index))):
+            record_index = list(map(record_index.__getitem__, reading_index.tolist()))
+        return Result(keys, values, record_index, advanced.dead_letters, advanced.counters, advanced.events)
+
+    def publish(self, decoded: Decoded, advanced: Advanced) -> Published:
+        """Encode a batch's posteriors or rows, in the order of its readings."""
+        parts = []
+        for streams, (own, batch, out, sensor_names, _) in advanced.parts:
+            keys = pack_text(columns.parts(columns.take(decoded.readings, own), "stream"))
+            part = self.publishers[streams].publish(streams.bank, keys, batch, out, sensor_names)
+            parts.append(part._replace(reading_index=own[part.reading_index]))
+        return in_order(parts)
+
+    def encode_events(self, events: Sequence[Event]) -> tuple[Packed, Packed]:
+        """Return the keys and values of the events' records, in `output.format`."""
+        return encode_events(events, self._event_encoder)
 
     def advance(self, decoded: Decoded) -> Advanced:
         output, counters = self._config.output, Counters(skipped=decoded.skipped)
@@ -110,6 +110,8 @@ class Engine:
                 position = decoded.record_index[reading_index[k]]
                 letters.setdefault(position, (model, DeadLetter(position, errors[k].reason, str(errors[k]))))
 
+        for publisher in self.publishers.values() if decoded.value_column else ():
+            publisher.use_column(decoded.value_column)
         options = {"cov": output.covariance == "full", "states": bool(output.horizons)}
         for stretch in self._stretches(decoded.readings):
             unrouted: ErrorsByIndex = {}
@@ -120,15 +122,19 @@ class Engine:
                 for accepted in streams.advance(readings, slots, refused, counters.of(name), **options):
                     index = reading_index[accepted.reading_index]
                     parts.append((streams, accepted._replace(reading_index=index)))
-                    events += [(index[k], event) for k, event in accepted.events]
+                    events += [
+                        (index[k], self.publishers[streams].named(event)) for k, event in accepted.events
+                    ]
+                    if self.observer:
+                        self.observer(streams, accepted)
                     self._changed[streams].append(accepted.batch.slots)
                 if refused:
                     refuse(name, reading_index, refused)
                     self._after_refusals(streams, slots, refused)
             refuse("", stretch, unrouted)
         counters.dead_letters.update((model, letter.reason) for model, letter in letters.values())
-        in_order = [event for _, event in sorted(events, key=lambda pair: pair[0])]
-        return Advanced(parts, [letters[position][1] for position in sorted(letters)], counters, in_order)
+        ordered = [event for _, event in sorted(events, key=lambda pair: pair[0])]
+        return Advanced(parts, [letters[position][1] for position in sorted(letters)], counters, ordered)
 
     def _stretches(self, readings: Sequence[Reading]) -> Iterator[Ints]:
         """Cut a batch before each new stream that has room only if an earlier new one comes to nothing."""
@@ -222,15 +228,11 @@ class Engine:
         streams = self._holder(name)
         return None if streams is None else describe_stream(streams, name, steps)
 
-    def watch(self, name: str, on: bool = True) -> None:
-        if on:
-            self._watched.setdefault(name.encode(), deque(maxlen=RECENT))
-        else:
-            self._watched.pop(name.encode(), None)
-
-    def recent(self, name: str) -> list[dict[str, Any]]:
-        decode = msgspec.json.decode if self._config.output.format == "json" else msgspec.msgpack.decode
-        return [decode(value) for value in self._watched.get(name.encode(), ())]
+    def sensors(self, streams: ModelStreams, slot: int) -> tuple[str, ...]:
+        """Name a stream's sensors as its rows and events do."""
+        if streams.sensor_names is None:
+            return self.publishers[streams].rows.sensors(streams.names[slot] or "")
+        return streams.sensors(slot)
 
     def _route(
         self, readings: Sequence[Reading], unrouted: ErrorsByIndex
@@ -312,13 +314,13 @@ def _look_up(known: dict[str, int], names: list[str]) -> Ints:
 def warm_up(config: Config) -> None:
     """Load the kernels, or compile them if this is the first run."""
     scan(pack([b"{}"]))
-    for streams in Engine(config).models:
+    engine = Engine(config)
+    engine.encode_events([Event("", "", None, 1, 0.0, "", "", "")])
+    for streams, publisher in engine.publishers.items():
         slots = streams.add(["warm-up"])
         reading = Reading("warm-up", t=0.0)
         for _, batch, out, sensor_names, _ in streams.advance(
-            [reading], slots, {}, Counters().of(""), cov=False, states=False
+            [reading], slots, {}, Counters().of(""), cov=False, states=bool(config.output.horizons)
         ):
-            Encoder(streams.model, config.output).encode(
-                pack_text([""]), batch.t, out, sensor_names=sensor_names
-            )
+            publisher.publish(streams.bank, pack_text([""]), batch, out, sensor_names)
         streams.diagnostics(slots)

@@ -42,7 +42,7 @@ def in_time_order(batches: Iterable[Decoded]) -> Iterator[Decoded]:
     latest_timed = np.maximum.accumulate(np.where(np.isnan(t), 0, np.arange(len(t))))
     order = order[np.argsort(np.nan_to_num(t[latest_timed], nan=-np.inf), kind="stable")]
     letters = [letter for batch in held for letter in batch.dead_letters]
-    yield Decoded([], [], letters, sum(batch.skipped for batch in held))
+    yield Decoded([], [], letters, sum(batch.skipped for batch in held), held[-1].value_column)
     for start in range(0, len(order), _BATCH):
         chosen = order[start : start + _BATCH].tolist()
         yield Decoded([readings[k] for k in chosen], [lines[k] for k in chosen])

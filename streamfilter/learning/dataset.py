@@ -38,6 +38,8 @@ class Dataset:
     """By reading, where sensors are admitted as they appear."""
     matrices: dict[int, dict[str, Any]] = field(default_factory=dict)
     """The settings that single readings carry, by their index."""
+    value_column: str | None = None
+    """The header of a table's only column of values."""
 
     def __len__(self) -> int:
         return len(self.order)
@@ -90,16 +92,16 @@ class Dataset:
 
 def collect(config: Config, batches: Iterable[Decoded], count: Counting | None = None) -> dict[str, Dataset]:
     """Gather the accepted readings into a dataset for each model that got any."""
-    engine, start = Engine(config), 0
+    engine, start, column = Engine(config), 0, None
     collectors = {streams: _Collector(streams) for streams in engine.models}
     for decoded in batches:
         parts, dead_letters, *_ = engine.advance(decoded)
         for streams, accepted in parts:
             collectors[streams].add(decoded.readings, accepted, start)
-        start += len(decoded.readings)
+        start, column = start + len(decoded.readings), decoded.value_column or column
         if count:
             count(sum(len(accepted.reading_index) for _, accepted in parts), dead_letters, decoded.skipped)
-    return {p.model.name: collector.dataset() for p, collector in collectors.items() if collector.streams}
+    return {p.model.name: own.dataset(column) for p, own in collectors.items() if own.streams}
 
 
 class _Collector:
@@ -126,11 +128,11 @@ class _Collector:
         self._batches.append(accepted.batch._replace(slots=np.array(slots, dtype=np.int64)))
         self._sensor_names += accepted.sensor_names or ()
 
-    def dataset(self) -> Dataset:
+    def dataset(self, value_column: str | None) -> Dataset:
         batch = Batch._make(map(self._joined, Batch._fields))
         order = np.array(self._order, dtype=np.int64)
         whole = Dataset(self._model, batch, self.streams, order, self._sensor_names or None, self._matrices)
-        return whole.take(np.argsort(order))
+        return dataclasses.replace(whole, value_column=value_column).take(np.argsort(order))
 
     def _joined(self, name: str) -> np.ndarray:
         """Concatenate one part of all the batches, with its default where a batch lacks it."""

@@ -76,3 +76,5 @@ class Decoded(NamedTuple):
     dead_letters: Sequence[DeadLetter] = ()
     skipped: int = 0
     """Records that `[input]` says to pass over."""
+    value_column: str | None = None
+    """The header of a table's only column of values."""

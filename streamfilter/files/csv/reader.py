@@ -44,7 +44,8 @@ def csv_batches(source: LineSource, config: Config, after_line: int) -> Iterator
                     reader.decode(_only(rows, [number <= after_line for number in rows.numbers]))
             rows = _only(rows, [number > after_line for number in rows.numbers])
         if rows.numbers:
-            yield _merged([reader.decode(rows) for reader in readers])
+            merged = _merged([reader.decode(rows) for reader in readers])
+            yield merged._replace(value_column=readers[0].value_column if len(readers) == 1 else None)
 
 
 def _merged(parts: list[Decoded]) -> Decoded:
@@ -79,6 +80,8 @@ class _RowReader:
             self._parts[part] = self._times(found) if part == "time" else self._numbers(part, found)
         self._namings = {part: self._naming(part) for part in columns.parts if part != "time"}
         self.counts_days = has_no_date(table, columns.parts.get("time", []))
+        values = columns.parts.get("values", [])
+        self.value_column = table.names[values[0]] if len(values) == 1 else None
         self._first_is_used = 0 in chain(*columns.parts.values(), *columns.labels.values())
 
     def decode(self, rows: Rows) -> Decoded:

@@ -45,6 +45,11 @@ def as_msgpack(filling: Filling, out: Bytes, ends: Ints) -> None:
     _splice_msgpack(pieces, gaps, texts, wide, wide.view(np.uint64), narrow.view(np.uint32), out, ends)
 
 
+def as_avro(filling: Filling, out: Bytes, ends: Ints) -> None:
+    pieces, gaps, texts, wide, narrow = filling
+    _splice_avro(pieces, gaps, texts, wide, wide.view(np.uint64), narrow.view(np.uint32), out, ends)
+
+
 def json_strings(strings: Packed) -> Packed:
     """Quote and escape each string."""
     return _framed(_quote, strings, 6 * int(strings.spans.lengths.sum()) + 2 * len(strings))
@@ -234,6 +239,51 @@ def _splice_msgpack(
             elif gaps[g] == WHOLE:
                 at = _put(out, at, 0xCF, np.uint64(wide[next_wide]), 8)
                 next_wide += 1
+            elif gaps[g] == TEXT:
+                at = _copy_span(out, at, texts, text)
+                text += count
+        ends[k + 1] = at
+
+
+@inline
+def _put_optional(out: Bytes, at: int, defined: bool, bits: np.uint64, size: int) -> int:
+    """Write an Avro union of null and a little-endian float."""
+    out[np.uint64(at)] = 2 * defined
+    for i in range(size):
+        out[np.uint64(at + 1 + i)] = bits >> np.uint64(8 * i)
+    return at + 1 + size * defined
+
+
+@kernel
+def _splice_avro(
+    pieces: Spans,
+    gaps: Ints,
+    texts: Spans,
+    wide: Floats,
+    wide_bits: np.ndarray,
+    narrow_bits: np.ndarray,
+    out: Bytes,
+    ends: Ints,
+) -> None:
+    at, next_wide, next_narrow, count = 0, 0, 0, len(ends) - 1
+    for k in range(count):
+        text = k
+        for g in range(len(gaps)):
+            at = _copy_span(out, at, pieces, g)
+            if gaps[g] == DOUBLE:
+                at = _put_optional(out, at, abs(wide[next_wide]) < np.inf, wide_bits[next_wide], 8)
+                next_wide += 1
+            elif gaps[g] == SINGLE:
+                bits = np.uint64(narrow_bits[next_narrow])
+                at = _put_optional(out, at, bits & np.uint64(0x7F800000) != np.uint64(0x7F800000), bits, 4)
+                next_narrow += 1
+            elif gaps[g] == WHOLE:
+                zigzag = 2 * int(wide[next_wide])  # It is never negative.
+                while zigzag > 127:
+                    out[at] = zigzag & 127 | 128
+                    at, zigzag = at + 1, zigzag >> 7
+                out[at] = zigzag
+                at, next_wide = at + 1, next_wide + 1
             elif gaps[g] == TEXT:
                 at = _copy_span(out, at, texts, text)
                 text += count

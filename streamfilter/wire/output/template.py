@@ -28,6 +28,16 @@ class Labels(NamedTuple):
     names: Sequence[str | None]
     codes: Ints
 
+    def take(self, index: Ints) -> "Labels":
+        return Labels(self.names, self.codes[index])
+
+
+def as_array(column: Packed | Labels | np.ndarray) -> np.ndarray:
+    """Spell out a column of texts, as objects. One of numbers stays as it is."""
+    if isinstance(column, Packed):
+        return np.array([text.decode() for text in column], dtype=object)
+    return np.array(column.names, dtype=object)[column.codes] if isinstance(column, Labels) else column
+
 
 class Format(ABC):
     """How documents are spelled."""
@@ -53,6 +63,10 @@ class Format(ABC):
     @abstractmethod
     def splice(self, filling: Filling, out: Bytes, ends: Ints) -> None:
         """Write the documents, with one of the loops in `splice.py`."""
+
+    def _gap_or_text(self, field: str, part: Any, narrow: bool) -> Token:
+        kind = gap(part, narrow)
+        return self.text(field, part) if kind is None else kind
 
 
 def gap(part: Any, narrow: bool) -> int | None:

@@ -52,6 +52,29 @@ class Registry:
             problem = str(error) or "no answer in time"
             raise StreamfilterError(f"cannot use the schema registry at {self._address}: {problem}") from None
 
+    async def register(self, subject: str, schema: dict[str, Any]) -> int:
+        """Register an Avro schema and return its id. One that is there already keeps its id."""
+        import aiohttp
+
+        url = f"{self._address}/subjects/{quote(subject, safe='')}/versions"
+        headers = self._headers | {"Content-Type": "application/vnd.schemaregistry.v1+json"}
+        timeout = aiohttp.ClientTimeout(total=_TIMEOUT_SECONDS)
+        try:
+            async with (
+                aiohttp.ClientSession(headers=headers, timeout=timeout) as session,
+                session.post(url, json={"schema": json.dumps(schema)}) as response,
+            ):
+                body = await response.read()
+            answer = json.loads(body) if body.lstrip().startswith(b"{") else {}
+            if response.status == 200 and type(found := answer.get("id")) is int and 0 <= found < 2**31:
+                return found
+            problem = f"HTTP {response.status} {answer.get('message', '')}".rstrip()
+        except (aiohttp.ClientError, TimeoutError, ValueError) as error:
+            problem = str(error) or "no answer in time"
+        raise StreamfilterError(
+            f"the schema registry at {self._address} did not register {subject}: {problem}"
+        )
+
     def parse(self, value: bytes) -> Any:
         if len(value) < _FRAME_BYTES or value[0] != 0:
             raise ReadingError("malformed", "the value does not begin with a zero byte and a schema id")
