@@ -15,7 +15,7 @@ from streamfilter.config import Config
 from streamfilter.monitor.collector import Scrape
 from streamfilter.monitor.health import STARTUP_SECONDS
 from streamfilter.monitor.metrics import Metric
-from streamfilter.monitor.server import HttpError, Json, listen
+from streamfilter.monitor.server import MOST_LISTED_ALARMS, HttpError, Json, listen
 
 Addresses = Callable[[], list[str | None]]
 
@@ -70,10 +70,11 @@ class _AggregateBackend:
         answers = await self._ask_all("/api/v1/status", ANSWER_SECONDS)
         statuses = [orjson.loads(a.body) if a and a.status == 200 else None for a in answers]
         totals: Counter[str] = Counter()
-        streams = []
+        streams, alarms = [], []
         for status in filter(None, statuses):
             totals.update(status["totals"])
             streams += status["streams"]
+            alarms += status["alarms"]
         streams.sort(key=lambda stream: (-stream["score"], stream["stream"]))
         worst, named = self._settings.worst, self._settings.streams
         return {
@@ -82,6 +83,7 @@ class _AggregateBackend:
             "not_ready": _by_worker([status and status["not_ready"] for status in statuses]),
             "totals": dict(totals),
             "streams": streams[:worst] + [stream for stream in streams[worst:] if stream["stream"] in named],
+            "alarms": alarms[:MOST_LISTED_ALARMS],
         }
 
     async def stream(self, name: str, steps: int) -> Json:
@@ -89,6 +91,9 @@ class _AggregateBackend:
 
     async def recent(self, name: str, after: int) -> Json:
         return await self._ask_holder("/api/v1/recent", id=name, after=str(after))
+
+    async def rows(self, name: str, after: int) -> Json:
+        return await self._ask_holder("/api/v1/rows", id=name, after=str(after))
 
     async def _reasons(self, route: str) -> list[str]:
         answers = await self._ask_all(route, PROBE_SECONDS)

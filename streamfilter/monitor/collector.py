@@ -11,6 +11,9 @@ from prometheus_client.registry import Collector
 from prometheus_client.utils import floatToGoString
 
 from streamfilter.engine import INNOVATION_BUCKETS, ModelCounters
+from streamfilter.engine.alarms import REASONS
+from streamfilter.filtering.row import FLAG_NAMES
+from streamfilter.monitor.estimates import Level
 from streamfilter.monitor.health import Activity
 from streamfilter.monitor.metrics import READING_REASONS, RECORD_REASONS, Metric
 from streamfilter.monitor.worst_streams import SUSPICIONS, Survey
@@ -54,10 +57,11 @@ class Scrape(Collector):
         self.families[metric.full_name].add_sample(metric.full_name + suffix, named, float(value))
 
 
-def scrape(activity: Activity, survey: Survey) -> Scrape:
+def scrape(activity: Activity, survey: Survey, levels: Iterable[Level]) -> Scrape:
     samples = Scrape()
     _add_counters(samples, activity)
     _add_survey(samples, survey)
+    _add_levels(samples, levels)
     _add_worker(samples, activity)
     samples.families |= {family.name: family for family in ProcessCollector(registry=None).collect()}
     return samples
@@ -74,7 +78,7 @@ def _add_counters(samples: Scrape, activity: Activity) -> None:
         samples.add_histogram(
             Metric.INNOVATION, INNOVATION_BUCKETS, counts.innovation_counts, counts.innovation_sum, model
         )
-        for flag in sorted({"late", "shift", "clock", *SUSPICIONS.values(), *counts.flags}):
+        for flag in sorted({*FLAG_NAMES.values(), *SUSPICIONS.values(), *counts.flags}):
             samples.add(Metric.FLAGS, counts.flags[flag], model, flag)
     possible = [*product([""], RECORD_REASONS), *product(activity.config.models, READING_REASONS)]
     for labels in sorted({*possible, *counters.dead_letters}):
@@ -88,6 +92,8 @@ def _add_survey(samples: Scrape, survey: Survey) -> None:
         samples.add(Metric.MISFITS, totals.misfits, model)
         for suspicion in SUSPICIONS.values():
             samples.add(Metric.SUSPECTS, totals.suspects[suspicion], model, suspicion)
+        for reason in REASONS.values():
+            samples.add(Metric.ALARMS, totals.alarms[reason], model, reason)
     for stream in survey.streams:
         labels = stream.model, stream.stream
         samples.add(Metric.SCORE, stream.score, *labels)
@@ -99,6 +105,16 @@ def _add_survey(samples: Scrape, survey: Survey) -> None:
             samples.add(Metric.AUTOCORRELATION, sensor.autocorrelation, *labels, sensor.name)
     for suspect in survey.suspects:
         samples.add(Metric.SUSPECT, 1, *suspect)
+    for alarm in survey.alarms:
+        samples.add(Metric.ALARM, 1, alarm.model, alarm.stream, alarm.sensor or "", alarm.reason)
+
+
+def _add_levels(samples: Scrape, levels: Iterable[Level]) -> None:
+    for model, stream, level, values in levels:
+        for metric, value in zip((Metric.LEVEL, Metric.LEVEL_LOWER, Metric.LEVEL_UPPER), level, strict=True):
+            samples.add(metric, value, model, stream)
+        for sensor, value in values.items():
+            samples.add(Metric.VALUE, value, model, stream, sensor)
 
 
 def _add_worker(samples: Scrape, activity: Activity) -> None:

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 from streamfilter.config import Config
 from streamfilter.engine import Counters, Engine
+from streamfilter.monitor.followed import Followed
 
 STARTUP_SECONDS = 600.0
 """Allowed on top of `unhealthy_after` before the first beat: the kernels may have to be compiled."""
@@ -49,6 +50,7 @@ class Activity:
         self.config = config
         self.partitions: dict[int, PartitionProgress] = {}
         self.counters = Counters()
+        self.followed = Followed(config.metrics)
         self.failures = 0
         self.throttled_seconds = dict.fromkeys(("fetch", "produce", "request"), 0.0)
         self.commits = Durations(0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 30)
@@ -70,15 +72,19 @@ class Activity:
         self._joined = member
 
     def restoring(self, partition: int) -> None:
+        self.released(partition)
         self.partitions[partition] = PartitionProgress(self._clock())
 
     def restored(self, partition: int, engine: Engine, seconds: float) -> None:
+        self.released(partition)
+        self.followed.attach(engine)
         self.partitions[partition] = PartitionProgress(self._clock(), engine)
         self.restores.observe(seconds)
 
     def released(self, partition: int) -> None:
         """Forget a partition that is revoked or has failed, so that its series vanish."""
-        self.partitions.pop(partition, None)
+        if (held := self.partitions.pop(partition, None)) and held.engine is not None:
+            self.followed.detach(held.engine)
 
     def committed(
         self, partition: int, counters: Counters, commit_seconds: float, latency_seconds: float

@@ -1,41 +1,35 @@
 """Answers the routes from one worker's own engines."""
 
-import asyncio
 import time
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Iterator
 from contextlib import asynccontextmanager
 
 from streamfilter.config.monitor import HttpSettings
-from streamfilter.engine import Engine
+from streamfilter.engine import Engine, ModelStreams
+from streamfilter.monitor import estimates
 from streamfilter.monitor.collector import scrape
 from streamfilter.monitor.health import Activity
-from streamfilter.monitor.server import HttpError, Json, listen
-from streamfilter.monitor.worst_streams import StreamRanker, describe
+from streamfilter.monitor.history import History
+from streamfilter.monitor.server import MOST_LISTED_ALARMS, HttpError, Json, listen
+from streamfilter.monitor.worst_streams import StreamRanker, Survey, describe, open_alarms
 
-MOST_WATCHED = 8
-WATCH_SECONDS = 300.0
 MOST_FORECAST_VALUES = 32_768
 
 
 @asynccontextmanager
 async def serve(activity: Activity, settings: HttpSettings, path: str | None = None) -> AsyncIterator[str]:
     """Serve `activity` on the running loop, on the Unix socket `path` if given. Yields the address."""
-    worker = _LocalBackend(activity)
-    try:
-        async with listen(worker, settings, path) as address:
-            yield address
-    finally:
-        worker.close()
+    async with listen(_LocalBackend(activity), settings, path) as address:
+        yield address
 
 
 class _LocalBackend:
     def __init__(self, activity: Activity) -> None:
         self._activity = activity
         self._ranker = StreamRanker(activity)
-        self._watched: dict[str, asyncio.TimerHandle] = {}
 
     async def metrics(self) -> bytes:
-        return scrape(self._activity, await self._ranker.survey()).render()
+        return scrape(self._activity, await self._survey(), self._levels()).render()
 
     async def why_unhealthy(self) -> list[str]:
         return self._activity.why_unhealthy()
@@ -44,7 +38,7 @@ class _LocalBackend:
         return self._activity.why_not_ready()
 
     async def status(self) -> Json:
-        survey, activity = await self._ranker.survey(), self._activity
+        survey, activity = await self._survey(), self._activity
         censuses = survey.models.values()
         totals = {
             "partitions": len(activity.partitions),
@@ -54,6 +48,7 @@ class _LocalBackend:
             "streams": sum(census.streams for census in censuses),
             "misfit_streams": sum(census.misfits for census in censuses),
             "suspect_sensors": sum(census.suspects.total() for census in censuses),
+            "alarms": sum(census.alarms.total() for census in censuses),
         }
         return {
             "time": time.time(),
@@ -61,44 +56,59 @@ class _LocalBackend:
             "not_ready": activity.why_not_ready(),
             "totals": totals,
             "streams": survey.streams,
+            "alarms": survey.alarms[:MOST_LISTED_ALARMS],
         }
 
     async def stream(self, name: str, steps: int) -> Json:
-        engine = self._holder(name)
-        diagnostics = describe(engine, name)
+        engine, streams = self._holder(name)
+        diagnostics, slot = describe(engine, name), streams.slots[name]
         if steps > (most := max(MOST_FORECAST_VALUES // max(len(diagnostics.sensors), 1), 1)):
             raise HttpError(400, f"steps can be at most {most} for a stream with this many sensors")
         latest = engine.latest(name, steps) or {}
-        settings = self._activity.config.models[diagnostics.model].settings
+        settings, names = streams.model.settings, engine.sensors(streams, slot)
         return latest | {
             **{key: getattr(settings, key) for key in ("kind", "family", "transform")},
             "diagnostics": {key: getattr(diagnostics, key) for key in ("score", "last_seen", "sensors")},
+            "alarms": open_alarms(engine, streams, slot),
+            "grouped": "group" in streams.model.canonical.blocks,
+            "row_sensors": names,
+            "quiet_sensors": estimates.quiet_sensors(self._activity.followed.history(streams), names, slot),
         }
 
     async def recent(self, name: str, after: int) -> Json:
-        """Return a stream's recent posteriors. They are kept for a few streams, while someone asks."""
-        engine = self._holder(name)
-        if timer := self._watched.pop(name, None):
-            timer.cancel()
-        elif len(self._watched) == MOST_WATCHED:
-            self._unwatch(next(iter(self._watched)))
-        self._watched[name] = asyncio.get_running_loop().call_later(WATCH_SECONDS, self._unwatch, name)
-        engine.watch(name)
-        return {"posteriors": [posterior for posterior in engine.recent(name) if posterior["step"] > after]}
+        history = self._watch(name)
+        return {"posteriors": estimates.recent_posteriors(history, self._activity.config.output, name, after)}
 
-    def close(self) -> None:
-        for name in list(self._watched):
-            self._unwatch(name)
+    async def rows(self, name: str, after: int) -> Json:
+        return estimates.recent_rows(self._watch(name), self._holder(name)[0], name, after)
 
-    def _unwatch(self, name: str) -> None:
-        self._watched.pop(name).cancel()
+    async def _survey(self) -> Survey:
+        survey = await self._ranker.survey()
+        shown = [*survey.streams, *survey.alarms[:MOST_LISTED_ALARMS]]
+        self._activity.followed.list(one.stream for one in shown)  # type: ignore[attr-defined]
+        return survey
+
+    def _levels(self) -> Iterator[estimates.Level]:
+        """Give the levels of every stream in a small fleet, and of the named ones in a large one."""
+        settings, followed = self._activity.config.metrics, self._activity.followed
+        named = None if followed.is_small() else list(dict.fromkeys(settings.streams))[: settings.levels]
+        done: set[str] = set()  # A stream may be on two partitions by mistake.
         for _, engine in self._activity.engines():
-            engine.watch(name, on=False)
+            for streams in engine.models:
+                if names := (streams.slots.keys() if named is None else streams.slots.keys() & named) - done:
+                    done |= names
+                    yield from estimates.levels(followed.history(streams), engine, names, settings.sensors)
 
-    def _holder(self, name: str) -> Engine:
+    def _watch(self, name: str) -> History:
+        _, streams = self._holder(name)
+        self._activity.followed.watch(name)
+        return self._activity.followed.history(streams)
+
+    def _holder(self, name: str) -> tuple[Engine, ModelStreams]:
         for _, engine in self._activity.engines():
-            if name in engine:
-                return engine
+            for streams in engine.models:
+                if name in streams.slots:
+                    return engine, streams
         if reasons := self._activity.why_not_ready():
             raise HttpError(503, f"the stream is not held yet: {reasons[0]}")
         raise HttpError(

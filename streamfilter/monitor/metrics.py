@@ -41,6 +41,13 @@ class Metric(Enum):
     STREAMS = "streams", "gauge", ("model",), "Streams held."
     MISFITS = "misfit_streams", "gauge", ("model",), "Streams with a score above 6."
     SUSPECTS = "suspect_sensors", "gauge", ("model", "reason"), "Sensors kept out of their estimate."
+    ALARMS = "alarms", "gauge", ("model", "reason"), "Alarms that are open."
+    ALARM = "alarm", "gauge", (*_SENSOR, "reason"), "1 while the alarm is open."
+
+    LEVEL = "stream_level", "gauge", _STREAM, "What the stream's sensors measure."
+    LEVEL_LOWER = "stream_level_lower", "gauge", _STREAM, "The lower end of the level's 95% interval."
+    LEVEL_UPPER = "stream_level_upper", "gauge", _STREAM, "The upper end of the level's 95% interval."
+    VALUE = "sensor_value", "gauge", _SENSOR, "The sensor's latest reading."
 
     SCORE = "stream_score", "gauge", _STREAM, "Distance from a right model, in standard errors."
     STEP = "stream_step", "gauge", _STREAM, "Readings in the stream's life."

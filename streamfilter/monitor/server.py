@@ -19,6 +19,7 @@ Json = dict[str, Any]
 Handler = Callable[[web.Request], Awaitable[web.StreamResponse]]
 
 MOST_STEPS = 1000
+MOST_LISTED_ALARMS = 100
 
 _PAGE = {
     "/": ("index.html", "text/html"),
@@ -55,6 +56,7 @@ class Backend(Protocol):
     async def status(self) -> Json: ...
     async def stream(self, name: str, steps: int) -> Json: ...
     async def recent(self, name: str, after: int) -> Json: ...
+    async def rows(self, name: str, after: int) -> Json: ...
 
 
 @asynccontextmanager
@@ -107,6 +109,9 @@ def _application(backend: Backend) -> web.Application:
     async def recent(request: web.Request) -> web.Response:
         return _json(await backend.recent(_id(request), _count(request, "after", 0, 2**63)))
 
+    async def rows(request: web.Request) -> web.Response:
+        return _json(await backend.rows(_id(request), _count(request, "after", 0, 2**63)))
+
     routes: dict[str, Handler] = {
         "/metrics": metrics,
         "/healthz": health,
@@ -114,6 +119,7 @@ def _application(backend: Backend) -> web.Application:
         "/api/v1/status": status,
         "/api/v1/stream": stream,
         "/api/v1/recent": recent,
+        "/api/v1/rows": rows,
         **{route: _file(*file) for route, file in _PAGE.items()},
     }
     application = web.Application(middlewares=[_refusals])

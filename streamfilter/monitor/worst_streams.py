@@ -1,4 +1,4 @@
-"""Finds the worst streams and the suspect sensors among millions, without holding up the event loop.
+"""Finds the worst streams, suspect sensors and open alarms among millions, without holding up the loop.
 
 Ranking reads every stream, so it goes in chunks and yields between them. It keeps only ids and counts:
 what is shown of a stream is read afterwards, in one go, from the engines that are still held.
@@ -16,6 +16,7 @@ import numpy as np
 
 from streamfilter.config.monitor import MetricsSettings
 from streamfilter.engine import Engine, ModelStreams
+from streamfilter.engine.alarms import REASONS
 from streamfilter.filtering.row import VERDICT_NAMES
 from streamfilter.monitor.health import Activity
 
@@ -49,11 +50,21 @@ class StreamDiagnostics:
     sensors: list[SensorDiagnostics]
 
 
+@dataclass(frozen=True)
+class Alarm:
+    stream: str
+    model: str
+    sensor: str | None
+    """None if it is about the whole stream."""
+    reason: str
+
+
 @dataclass
 class ModelTotals:
     streams: int = 0
     misfits: int = 0
     suspects: Counter[str] = field(default_factory=Counter)
+    alarms: Counter[str] = field(default_factory=Counter)
 
 
 @dataclass
@@ -63,6 +74,7 @@ class Survey:
     """The worst and the named, worst first."""
     suspects: list[tuple[str, str, str, str]]
     """Model, stream, sensor and suspicion."""
+    alarms: list[Alarm]
 
 
 @dataclass
@@ -73,6 +85,8 @@ class _Ranking:
     misfits: int = 0
     suspect_counts: Counter[str] = field(default_factory=Counter)
     suspects: list[tuple[str, str, str]] = field(default_factory=list)
+    alarm_counts: Counter[str] = field(default_factory=Counter)
+    alarms: list[Alarm] = field(default_factory=list)
 
 
 class StreamRanker:
@@ -101,6 +115,7 @@ class StreamRanker:
                 ranking = rankings[number, streams.model.name] = _Ranking()
                 for chunk in _chunks(streams):
                     _rank(ranking, streams, chunk, self._settings)
+                    _count_alarms(ranking, engine, streams, chunk, self._settings.alarms)
                     if (spent := time.thread_time() - slice_start) > _SLICE_SECONDS:
                         cost += spent
                         await asyncio.sleep(0)
@@ -114,6 +129,7 @@ class StreamRanker:
         candidates: list[tuple[float, str, ModelStreams]] = []
         chosen: dict[str, ModelStreams] = {}
         suspects: dict[tuple[str, str, str], str] = {}
+        alarms: list[Alarm] = []
         for number, engine in self._activity.engines():
             for streams in engine.models:
                 model, slots = streams.model.name, streams.slots
@@ -121,6 +137,8 @@ class StreamRanker:
                 models[model].streams += len(slots)
                 models[model].misfits += ranking.misfits
                 models[model].suspects += ranking.suspect_counts
+                models[model].alarms += ranking.alarm_counts
+                alarms += [alarm for alarm in ranking.alarms if alarm.stream in slots]
                 candidates += [(score, name, streams) for score, name in ranking.worst if name in slots]
                 chosen |= {name: streams for name in settings.streams if name in slots}
                 suspects |= {(model, s, sensor): why for s, sensor, why in ranking.suspects if s in slots}
@@ -129,7 +147,7 @@ class StreamRanker:
         worst = [_describe(streams, name, settings.sensors) for name, streams in chosen.items()]
         worst.sort(key=lambda stream: (-stream.score, stream.stream))
         named = [(*key, why) for key, why in islice(suspects.items(), settings.suspects)]
-        return Survey(models, worst, named)
+        return Survey(models, worst, named, list(dict.fromkeys(alarms))[: settings.alarms])
 
 
 def describe(engine: Engine, name: str) -> StreamDiagnostics:
@@ -162,6 +180,27 @@ def _rank(ranking: _Ranking, streams: ModelStreams, chunk: slice, settings: Metr
             slot = chunk.start + row
             suspicion = SUSPICIONS[int(diagnostics.suspect[row, column])]
             ranking.suspects.append((names[slot] or "", streams.sensors(slot)[column], suspicion))
+
+
+def _count_alarms(ranking: _Ranking, engine: Engine, streams: ModelStreams, chunk: slice, most: int) -> None:
+    if (masks := streams.alarms(chunk)).any():
+        ranking.alarm_counts += {
+            name: int(np.count_nonzero(masks >> bit & 1)) for bit, name in REASONS.items()
+        }
+        for row in np.flatnonzero(masks.any(axis=1))[: max(most - len(ranking.alarms), 0)].tolist():
+            ranking.alarms += open_alarms(engine, streams, chunk.start + row)
+
+
+def open_alarms(engine: Engine, streams: ModelStreams, slot: int) -> list[Alarm]:
+    """List one stream's open alarms, starting with those about the whole stream."""
+    *own, whole = streams.alarms(slice(slot, slot + 1))[0].tolist()
+    return [
+        Alarm(streams.names[slot] or "", streams.model.name, sensor, reason)
+        for sensor, mask in [(None, whole), *zip(engine.sensors(streams, slot), own, strict=False)]
+        if mask
+        for bit, reason in REASONS.items()
+        if mask >> bit & 1
+    ]
 
 
 def _describe(streams: ModelStreams, name: str, most_sensors: int | None) -> StreamDiagnostics:

@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 
 from streamfilter.errors import ConfigError, StreamfilterError
-from streamfilter.monitor.local_source import MOST_WATCHED
+from streamfilter.monitor.followed import MOST_WATCHED
 from tests.monitor.rig import AWKWARD_IDS, SENSORS, configure, simulate, worker
 
 
@@ -78,6 +78,7 @@ def test_reading_changes_no_state_and_writing_is_refused(w):
         "/api/v1/status",
         "/api/v1/stream",
         "/api/v1/recent",
+        "/api/v1/rows",
     ):
         assert w.get(route, id="s", steps=5).status == 200
         assert {w.get(route, method, id="s").status for method in ("POST", "PUT", "DELETE")} == {405}
@@ -85,18 +86,31 @@ def test_reading_changes_no_state_and_writing_is_refused(w):
     assert w.get("/page/../server.py").status == 404
 
 
-def test_recent_posteriors_are_kept_for_a_few_streams_from_the_first_request(w):
-    def recent(name, **query):
-        return w.get("/api/v1/recent", id=name, **query).json["posteriors"]
+def recent(w, name, **query):
+    return w.get("/api/v1/recent", id=name, **query).json["posteriors"]
 
+
+@pytest.mark.parametrize("output", [{}, {"horizons": [1, 3], "covariance": "full"}, {"layout": "rows"}])
+def test_a_small_fleet_has_history_before_anyone_asks(output):
+    with worker(configure(output=output)) as w:
+        w.feed("other", simulate(7))
+        published = w.feed("s", simulate(400))
+        route, key = ("rows", "rows") if "layout" in output else ("recent", "posteriors")
+        assert w.get(f"/api/v1/{route}", id="s").json[key] == [p for p in published if p["step"] > 100]
+        assert [p["step"] for p in recent(w, "s", after=398)] == [399, 400]
+        assert len(w.get("/api/v1/rows", id="other").json["rows"]) == 4 * 7
+
+
+def test_a_large_fleet_keeps_history_for_a_few_streams_from_the_first_request():
     names = [f"s{i}" for i in range(MOST_WATCHED + 1)]
-    for name in names:
-        w.feed(name, simulate(1))
-        assert recent(name) == []
-    published = [w.feed(name, simulate(5)) for name in names]
-    assert [p["state"] for p in recent(names[1])] == [p["state"] for p in published[1]]
-    assert [p["step"] for p in recent(names[1], after=4)] == [5, 6]
-    assert recent(names[0]) == []
+    with worker(configure(metrics={"levels": 0, "streams": ["named"]})) as w:
+        for name in names:
+            w.feed(name, simulate(1))
+            assert recent(w, name) == []
+        published = [w.feed(name, simulate(5)) for name in [*names, "named"]]
+        assert recent(w, names[1]) == published[1]
+        assert recent(w, "named") == published[-1]
+        assert recent(w, names[0]) == []
 
 
 def test_port_zero_is_logged_and_a_taken_port_is_a_clear_error(caplog):

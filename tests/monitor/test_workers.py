@@ -44,7 +44,8 @@ def test_a_restart_resets_only_that_workers_counters(team):
 def test_the_api_finds_the_worker_that_holds_a_stream(team):
     for name in AWKWARD_IDS:
         assert team.front.get("/api/v1/stream", id=name, steps=2).json["stream"] == name
-        assert team.front.get("/api/v1/recent", id=name).json == {"posteriors": []}
+        assert len(team.front.get("/api/v1/recent", id=name).json["posteriors"]) == 100
+        assert len(team.front.get("/api/v1/rows", id=name, after=98).json["rows"]) == 8
     assert team.front.get("/api/v1/stream", id="unknown").status == 404
     assert "<title>streamfilter" in team.front.get("/").text
 

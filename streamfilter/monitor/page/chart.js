@@ -1,11 +1,8 @@
 // Draws an estimate, its band and the readings into an <svg>. Text goes in only as text nodes.
 
-const MARGIN = { left: 62, right: 18, top: 16, bottom: 30 };
-const Z95 = 1.96;
+const MARGIN = { left: 56, right: 18, top: 16, bottom: 30 };
 
-export const halfWidth = (point) => Z95 * Math.sqrt(point.variance);
-
-/** `value` with the decimals that tell apart numbers `resolution` apart. */
+/** Writes `value` with the decimals that tell apart numbers `resolution` apart. */
 export function format(value, resolution) {
   const decimals = resolution > 0 ? Math.max(0, -Math.floor(Math.log10(resolution) + 1e-9)) : 3;
   if (decimals <= 6 && Math.abs(value) < 1e7) return value.toFixed(decimals);
@@ -14,7 +11,7 @@ export function format(value, resolution) {
 }
 
 /**
- * past, ahead: [{step, t, mean, variance}], in order; past is not empty.
+ * past, ahead: [{step, t, mean, lower, upper}], in order; past is not empty.
  * readings: [{step, value, sensor, flag}].
  */
 export function draw(svg, past, ahead, readings) {
@@ -30,17 +27,17 @@ export function draw(svg, past, ahead, readings) {
   const at = (step, value) => `${x(step).toFixed(1)},${y(value).toFixed(1)}`;
 
   const curve = (points, style) => {
-    const edge = (sign) => points.map((p) => at(p.step, p.mean + sign * halfWidth(p)));
+    const edge = (key) => points.map((p) => at(p.step, p[key]));
     return [
-      shape("polygon", { class: `band ${style}`, points: [...edge(1), ...edge(-1).reverse()].join(" ") }),
-      shape("polyline", { class: `mean ${style}`, points: edge(0).join(" ") }),
+      shape("polygon", { class: `band ${style}`, points: [...edge("upper"), ...edge("lower").reverse()].join(" ") }),
+      shape("polyline", { class: `mean ${style}`, points: edge("mean").join(" ") }),
     ];
   };
   const valueAxis = ticks(low, high, 6).flatMap(([value, gap]) => [
     shape("line", { class: "grid", x1: MARGIN.left, x2: right, y1: y(value), y2: y(value) }),
     shape("text", { x: MARGIN.left - 8, y: y(value) + 4, "text-anchor": "end" }, format(value, gap)),
   ]);
-  const stepAxis = ticks(first, last, width / 130).flatMap(([step]) => {
+  const stepAxis = ticks(first, last, width / 110).flatMap(([step]) => {
     const point = past.find((p) => p.step === step);
     const place = { x: x(step), y: height - 10, "text-anchor": "middle" };
     return point ? [shape("text", place, moment(point, now))] : [];
@@ -73,10 +70,10 @@ export function draw(svg, past, ahead, readings) {
   );
 }
 
-/** Holds the band and the good readings. Wild readings may stretch it only so far. */
+/** Finds a range that holds the band and the good readings. Wild readings may stretch it only so far. */
 function valueRange(past, ahead, readings) {
   const extent = (values) => values.reduce(([a, b], v) => [Math.min(a, v), Math.max(b, v)], [Infinity, -Infinity]);
-  const bands = [...past, ...ahead.slice(0, 5)].flatMap((p) => [p.mean - halfWidth(p), p.mean + halfWidth(p)]);
+  const bands = [...past, ...ahead.slice(0, 5)].flatMap((p) => [p.lower, p.upper]);
   const [low, high] = extent([...bands, ...readings.filter((r) => !r.flag).map((r) => r.value)]);
   const span = high - low || Math.abs(high) || 1;
   const near = readings.map((r) => Math.min(Math.max(r.value, low - span), high + span));

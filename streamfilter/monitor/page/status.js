@@ -1,13 +1,10 @@
 // Polls the API and fills the page. Ids and sensor names come from records: they go in only as text.
 
-import { draw, format, halfWidth } from "./chart.js";
+import { draw, format } from "./chart.js";
 
 const POLL_MS = 1000;
 const KEPT = 300;
-const STEPS_AHEAD = 8;
-const MISFIT_SCORE = 6;
-const FAR_OFF = 0.45; // about that score, once a diagnostic has settled
-const MOST_DRAWN_SENSORS = 32;
+const FAR_OFF = 0.45; // a score of about 6, once a diagnostic has settled
 
 const $ = (id) => document.getElementById(id);
 const counts = new Intl.NumberFormat("en", { notation: "compact", maximumSignificantDigits: 4 });
@@ -15,7 +12,7 @@ const fixed = (value, decimals) => (value == null ? "–" : value.toFixed(decima
 const query = (parameters) => new URLSearchParams(parameters).toString();
 
 let samples = []; // the latest {time, readings}, for the rate
-let view = null; // the open stream: {id, posteriors, latest, choices}
+let view = null; // the open stream: {id, rows, outlook, latest, choices}
 
 function element(tag, className, ...children) {
   const node = Object.assign(document.createElement(tag), { className });
@@ -33,7 +30,7 @@ function showHealth(word, tone, reasons) {
   $("reasons").textContent = reasons.slice(0, 3).join("; ");
 }
 
-function showStatus({ time, totals, unhealthy, not_ready, streams }) {
+function showStatus({ time, totals, unhealthy, not_ready, streams, alarms }) {
   if (unhealthy.length) showHealth("Stalled", "bad", unhealthy);
   else if (not_ready.length) showHealth("Not ready", "warn", not_ready);
   else showHealth("Healthy", "good", []);
@@ -49,34 +46,36 @@ function showStatus({ time, totals, unhealthy, not_ready, streams }) {
   const rate = (totals.readings - samples[0].readings) / (time - samples[0].time);
   $("rate").textContent = Number.isFinite(rate) ? counts.format(rate < 10 ? rate.toFixed(1) : Math.round(rate)) : "–";
 
-  if (!view && streams.length) open(streams[0].stream);
-  showRanking(streams);
+  const first = alarms[0] ?? streams[0];
+  if (!view && first) open(first.stream);
+  showList($("alarms"), alarms.map((alarm) => [alarm.stream, "", inWords(alarm), "bad"]));
+  showList($("streams"), streams.map(({ stream, model, score }) => [stream, fixed(score, 1), model, "quiet"]));
+  $("no-alarms").hidden = alarms.length > 0;
+  $("more-alarms").textContent = totals.alarms > alarms.length ? `${alarms.length} of ${totals.alarms}` : "";
+  $("no-streams").hidden = totals.streams > 0;
 }
 
-/** Rows are reused, so that a click or the keyboard's focus survives a refresh. */
-function showRanking(streams) {
-  const list = $("streams");
-  while (list.children.length > streams.length) list.lastChild.remove();
-  while (list.children.length < streams.length) {
-    list.append(element("li", "", element("a", "", ...["name", "score", "note"].map((c) => element("span", c)))));
+const inWords = ({ sensor, reason }) => `${sensor ?? "whole stream"}: ${reason}`;
+
+/** Fills a list of links to streams. Items are reused, so that a click or the focus survives a refresh. */
+function showList(list, items) {
+  while (list.children.length > items.length) list.lastChild.remove();
+  while (list.children.length < items.length) {
+    list.append(element("li", "", element("a", "", ...["name", "score quiet", "note"].map((c) => element("span", c)))));
   }
-  streams.forEach(({ stream, model, score, sensors }, row) => {
+  items.forEach(([stream, score, words, tone], row) => {
     const link = list.children[row].firstChild;
-    const suspects = sensors.filter((s) => s.suspect).map((s) => `${s.name}: ${s.suspect}`);
     const [name, figure, note] = link.children;
     link.href = `#${query({ id: stream })}`;
     link.setAttribute("aria-current", stream === view?.id);
     name.textContent = stream;
-    figure.textContent = fixed(score, 1);
-    figure.className = `score ${score > MISFIT_SCORE ? "bad" : "quiet"}`;
-    note.textContent = suspects.slice(0, 3).join(", ") || model;
-    note.className = `note ${suspects.length ? "bad" : "quiet"}`;
+    figure.textContent = score;
+    Object.assign(note, { textContent: words, className: `note ${tone}` });
   });
-  $("no-streams").hidden = streams.length > 0;
 }
 
 function open(id) {
-  view = { id, posteriors: [], latest: null, choices: "" };
+  view = { id, rows: [], outlook: [], latest: null, choices: "" };
   $("name").textContent = id;
   $("json").href = `api/v1/stream?${query({ id })}`;
   showAbsent("");
@@ -90,37 +89,56 @@ function showAbsent(why) {
 
 async function refreshStream() {
   const asked = view;
-  const after = asked.posteriors.at(-1)?.step ?? 0;
-  const [recent, latest] = await Promise.all([
-    get("recent", { id: asked.id, after }),
-    get("stream", { id: asked.id, steps: STEPS_AHEAD }),
+  const after = asked.rows.at(-1)?.step ?? 0;
+  const [history, latest] = await Promise.all([
+    get("rows", { id: asked.id, after }),
+    get("stream", { id: asked.id, steps: 0 }),
   ]);
   if (asked !== view) return;
-  if (latest.error || recent.error) return showAbsent(latest.error ?? recent.error);
-  const fresh = recent.posteriors;
+  if (latest.error || history.error) return showAbsent(latest.error ?? history.error);
   const wasReset = latest.step < after;
-  const older = wasReset ? [] : view.posteriors.filter((p) => p.step < (fresh[0]?.step ?? Infinity));
-  Object.assign(view, { latest, posteriors: [...older, ...fresh].slice(-KEPT) });
+  const older = wasReset ? [] : view.rows.filter((row) => row.step < (history.rows[0]?.step ?? Infinity));
+  const rows = [...older, ...history.rows].filter((row) => row.step > latest.step - KEPT);
+  Object.assign(view, { latest, rows, outlook: history.outlook });
   showStream();
 }
 
 function showStream() {
-  const { model, kind, transform, step, diagnostics } = view.latest;
+  const { model, kind, step, diagnostics, alarms } = view.latest;
   const about = [`${model} (${kind})`, `step ${step.toLocaleString("en")}`, `score ${fixed(diagnostics.score, 1)}`];
-  if (transform !== "none") about.push(`${transform} scale`);
   $("about").textContent = about.join(" · ");
   $("drawn").hidden = false;
+  $("own-alarms").replaceChildren(...alarms.slice(0, 8).map((alarm) => element("span", "badge bad", inWords(alarm))));
   offerSeries();
   showChart();
-  $("sensors").replaceChildren(...diagnostics.sensors.toSorted((a, b) => !!b.suspect - !!a.suspect).map(sensorRow));
+  const sensors = diagnostics.sensors
+    .map((sensor, i) => ({ ...sensor, name: view.latest.row_sensors[i] }))
+    .map((sensor) => [sensor, ...verdict(sensor, alarms)]);
+  sensors.sort((a, b) => (b[2] === "bad") - (a[2] === "bad"));
+  $("sensors").replaceChildren(...sensors.map(sensorRow));
 }
 
-function sensorRow({ name, suspect, bias, variance_ratio, autocorrelation }) {
-  const [verdict, tone] = suspect ? [suspect, "bad"] : bias == null ? ["warming up", "quiet"] : ["in use", "good"];
-  const figure = (value, off) => element("span", value != null && off > FAR_OFF ? "bad" : "", fixed(value, 2));
+/** Gives a sensor's state in words, and their tone. Only one that is seen to report can be green. */
+function verdict({ name, suspect, bias }, alarms) {
+  const alarm = alarms.find((a) => a.sensor === name) ?? alarms.find((a) => a.reason === "silent" && a.sensor == null);
+  if (alarm) return [alarm.reason, "bad"];
+  if (suspect) return [suspect, "warn"];
+  if (view.latest.quiet_sensors.includes(name) || isOverdue()) return ["no readings", "warn"];
+  return bias == null ? ["warming up", "quiet"] : ["in use", "good"];
+}
+
+/** Tells whether the open stream has missed ten readings, for a model that raises no alarm for silence. */
+function isOverdue() {
+  const times = view.rows.map((row) => row.t);
+  const longest = Math.max(0, ...times.slice(1).map((t, i) => t - times[i]));
+  return samples.at(-1).time - view.latest.diagnostics.last_seen > Math.max(30, 10 * longest);
+}
+
+function sensorRow([{ name, bias, variance_ratio, autocorrelation }, words, tone]) {
+  const figure = (value, off) => element("span", value != null && off > FAR_OFF ? "warn" : "", fixed(value, 2));
   const cells = [
     name,
-    element("span", `badge ${tone}`, verdict),
+    element("span", `badge ${tone}`, words),
     figure(bias, Math.abs(bias)),
     figure(variance_ratio, Math.abs(Math.log(variance_ratio)) / Math.SQRT2),
     figure(autocorrelation, Math.abs(autocorrelation)),
@@ -128,18 +146,10 @@ function sensorRow({ name, suspect, bias, variance_ratio, autocorrelation }) {
   return element("tr", "", ...cells.map((cell) => element("td", "", cell)));
 }
 
-/** Whether the first component of the state is the sensors' common level, in their own units. */
-const hasSharedLevel = ({ kind, family }) => kind === "exchangeable" && family === "gaussian";
-
-/** A group opens on its shared level, any other stream on its first sensor. */
+/** Lists what can be drawn: a group's level, and then each sensor's own estimate. */
 function offerSeries() {
-  const { family, sensors, state } = view.latest;
-  const shared = hasSharedLevel(view.latest);
-  const stateName = (i) => (shared && i === 0 ? "Shared level" : `State ${i + 1}`);
-  const states = state.mean.map((_, i) => [stateName(i), `state ${i}`]);
-  const part = family === "gaussian" ? "signal" : "forecast"; // a count's signal is on the link's scale
-  const signals = sensors.map((name, i) => [`Sensor ${name}`, `${part} ${i}`]);
-  const choices = shared ? [...states, ...signals] : [...signals, ...states];
+  const sensors = [...new Set(view.outlook.map((row) => row.sensor))].map((name) => [`Sensor ${name}`, `:${name}`]);
+  const choices = view.latest.grouped ? [["Level", ""], ...sensors] : sensors;
   if (view.choices === JSON.stringify(choices)) return;
   view.choices = JSON.stringify(choices);
   $("series").replaceChildren(...choices.map(([text, value]) => new Option(text, value)));
@@ -147,35 +157,23 @@ function offerSeries() {
 
 function showChart() {
   if (!view?.latest) return;
-  const { latest, posteriors } = view;
-  const [part, digits] = $("series").value.split(" ");
-  const index = Number(digits);
-  const points = (entries) =>
-    entries
-      .map((e) => ({ step: e.step, t: e.t, mean: e[part]?.mean[index], variance: e[part]?.var[index] }))
-      .filter((p) => p.mean != null && p.variance != null);
-  const ahead = points(latest.forecasts.map((f) => ({ ...f, step: latest.step + f.horizon })));
-  // Until the next reading comes, there is only the stored state to start from.
-  const known = points(posteriors.length ? posteriors : [latest]);
+  const chosen = $("series").value;
+  const drawn = (rows) => rows.filter((row) => !chosen || chosen === `:${row.sensor}`);
+  const [mean, lower, upper] = chosen ? ["estimate", "lower", "upper"] : ["level", "level_lower", "level_upper"];
+  const points = (rows) =>
+    [...new Map(drawn(rows).map((row) => [row.step, row])).values()]
+      .map((row) => ({ step: row.step, t: row.t, mean: row[mean], lower: row[lower], upper: row[upper] }))
+      .filter((p) => p.mean != null && p.lower != null && p.upper != null);
+  const known = points(view.rows);
+  const ahead = points(view.outlook).filter((p) => !(p.step <= known.at(-1)?.step));
+  // With no history, there is only the stored state to start from.
   const past = known.length ? known : ahead.splice(0, 1);
-
-  const shared = hasSharedLevel(latest) && part === "state" && index === 0;
-  const drawn = (sensor) => shared || (part !== "state" && sensor === index);
-  const now = known.at(-1);
-  const resolution = now && halfWidth(now) / 10;
-  $("estimate").textContent = now ? `${format(now.mean, resolution)} ± ${format(halfWidth(now), resolution)}` : "";
-  if (past.length) draw($("chart"), past, ahead, posteriors.flatMap((p) => readingsOf(p, latest.sensors, drawn)));
+  const now = past.at(-1);
+  const margin = now && (now.upper - now.lower) / 2;
+  $("estimate").textContent = now ? `${format(now.mean, margin / 10)} ± ${format(margin, margin / 10)}` : "";
+  const readings = drawn(view.rows).map((row) => ({ ...row, flag: row.status !== "ok" && row.status }));
+  if (now) draw($("chart"), past, ahead, readings);
   else $("chart").replaceChildren();
-}
-
-/** A reading is what was forecast plus the innovation. Of a large group, a sample and the flagged. */
-function readingsOf({ step, forecast, innovation, flags = [] }, sensors, drawn) {
-  const flagOf = new Map(flags.map((flag) => [flag.slice(flag.indexOf(":") + 1), flag]).filter(([a, b]) => a !== b));
-  const readings = sensors.flatMap((sensor, i) => {
-    if (!drawn(i) || innovation?.[i] == null || forecast?.mean[i] == null) return [];
-    return [{ step, sensor, value: forecast.mean[i] + innovation[i], flag: flagOf.get(sensor)?.split(":")[0] }];
-  });
-  return readings.filter((reading, i) => reading.flag || i < MOST_DRAWN_SENSORS);
 }
 
 async function refresh() {
@@ -202,6 +200,7 @@ function followAddress() {
 addEventListener("hashchange", () => {
   followAddress();
   refresh();
+  if (matchMedia("(max-width: 900px)").matches) $("detail").scrollIntoView();
 });
 addEventListener("resize", showChart);
 $("series").addEventListener("change", showChart);
