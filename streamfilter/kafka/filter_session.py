@@ -1,4 +1,4 @@
-"""One partition's filter: readings in; posteriors, dead letters, states and the checkpoint out."""
+"""One partition's filter: readings in; results, events, dead letters, states and the checkpoint out."""
 
 import logging
 import time
@@ -10,6 +10,7 @@ from functools import partial
 import numpy as np
 
 from streamfilter.engine import Counters, Result
+from streamfilter.engine.alarms import Event
 from streamfilter.errors import StateError
 from streamfilter.kafka.changelog import Checkpoint, add_states, seek_start, stored_epoch
 from streamfilter.kafka.client.connection import TryAgain
@@ -46,7 +47,7 @@ class FilterSession(Session):
         self._decoder = Decoder(worker.config, topic=self.settings.input_topics[0])
         self._counters = Counters()
         self._oldest: int | None = None
-        self._ticked_at = 0.0
+        self._silence_checked_at = self._expired_at = 0.0
 
     async def open(self, stack: AsyncExitStack) -> None:
         worker, settings, partition = self.worker, self.settings, self._partition
@@ -54,9 +55,8 @@ class FilterSession(Session):
         self._activity.restoring(partition)
         stack.callback(self._activity.restoring, partition)
         await self.refresh_topics()
-        if (
-            worker.copied
-        ):  # A checkpoint in the input may be overwritten only once a copier has taken it over.
+        # A checkpoint in the input may be overwritten only once a copier has taken it over.
+        if worker.copied:
             await worker.copied.loaded.wait()
         # 1. Fence the last owner. That settles its open transaction, so the state topic stands still.
         self._writer = await stack.enter_async_context(open_writer(settings, partition))
@@ -140,6 +140,7 @@ class FilterSession(Session):
         self._cap.count(len(records), letters, used, partial(self.worker.own_fleet, self._partition))
         output = topics[self.settings.output_topic]
         self.transaction.add(output, self._partition % output.partitions, keys, values)
+        self._add_events(result.events)
         add_letters(self.transaction, topics[self.settings.dead_letters], letters)
         self._counters.add(result.counters)
         if self._oldest is None:
@@ -182,13 +183,24 @@ class FilterSession(Session):
             result.counters.dead_letters["", "posterior_too_large"] += 1
         return result.keys[fits], result.values[fits], unsent
 
+    def _add_events(self, events: Sequence[Event]) -> None:
+        if events and self.settings.events_topic:
+            topic = self.worker.topics[self.settings.events_topic]
+            self.transaction.add(
+                topic, self._partition % topic.partitions, *self._engine.encode_events(events)
+            )
+
     def _tick(self) -> None:
-        """Tell the engine the time, about once a second, so that it can drop idle streams."""
-        now = self._source.complete_until
-        if now is not None and abs(now - self._ticked_at) >= _CLOCK_SECONDS:
-            self._ticked_at, before = now, len(self._engine)
-            self._engine.expire(now)
-            self.transaction.needed |= len(self._engine) != before
+        """Tell the engine the time, about once a second, to find silent streams and drop idle ones."""
+        source, engine = self._source, self._engine
+        if (now := source.complete_until()) - self._silence_checked_at >= _CLOCK_SECONDS:
+            self._silence_checked_at = now
+            self._add_events(events := engine.check_silence(now))
+            self.transaction.needed |= bool(events)
+        if not source.behind and abs(source.expiry_time - self._expired_at) >= _CLOCK_SECONDS:
+            self._expired_at, before = source.expiry_time, len(engine)
+            engine.expire(self._expired_at)
+            self.transaction.needed |= len(engine) != before
 
     def prepare_commit(self, transaction: Transaction) -> Awaitable[None]:
         partition, claims, source = self._partition, self.worker.claims, self._source.reader.topic

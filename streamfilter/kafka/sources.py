@@ -6,6 +6,7 @@ from typing import Any
 
 from msgspec.structs import replace
 
+from streamfilter.kafka.catch_up import CatchUp
 from streamfilter.kafka.client.fetcher import Fetched, Reader
 from streamfilter.kafka.repartition.copiers import input_partitions
 from streamfilter.kafka.repartition.envelope import Routed, own_share, unwrap
@@ -20,15 +21,13 @@ class InputSource:
 
     def __init__(self, reader: Reader) -> None:
         self.reader = reader
-        self._asked_at = self._latest = 0.0
+        self._catch_up = CatchUp()
 
     async def peek(self, most: int, wait: float) -> Sequence[Fetched]:
-        self._asked_at = time.time()
         return await self.reader.peek(most, wait)
 
     def consume(self, records: Sequence[Fetched]) -> None:
         self.reader.consume(len(records))
-        self._latest = records[-1].timestamp / 1000
 
     def decode(self, decoder: Decoder, records: Sequence[Any]) -> Decoded:
         return decoder.decode(records)
@@ -50,15 +49,15 @@ class InputSource:
         """The checkpoint's `offset` and `skip`."""
         return self.reader.position, 0
 
-    @property
-    def complete_until(self) -> float | None:
-        """The time up to which every record has been consumed, or None under a backlog.
+    def complete_until(self) -> float:
+        """Return the time, by the daemon's clock, up to which every record has been consumed, or 0."""
+        self._catch_up.advance(self.reader.position, *self.reader.end)
+        return self._catch_up.time
 
-        A stream counts as silent or idle only up to then, since its readings may be waiting unread.
-        """
-        if self.behind:
-            return None
-        return min(self._asked_at, self._latest) if self.reader.held_back else self._asked_at
+    @property
+    def expiry_time(self) -> float:
+        """The time to hold the streams' last Kafka timestamps against."""
+        return self._catch_up.time
 
 
 class RepartitionSource(InputSource):
@@ -68,15 +67,14 @@ class RepartitionSource(InputSource):
         super().__init__(reader)
         self._worker = worker
         self._buffer = ReorderBuffer[Routed](skip)
-        self._copied_until = 0.0
+        self._latest = self._copied_until = 0.0
+        self._copiers_word = (0.0, 0.0)
+        """Up to when the copiers say that they have copied, and when that was heard."""
 
     async def peek(self, most: int, wait: float) -> Sequence[Fetched]:
         buffer, reader = self._buffer, self.reader
         if not buffer.ready:
-            copied_until, first_topic = (
-                self._copiers_caught_up_at(),
-                self._worker.config.kafka.input_topics[0],
-            )
+            first_topic = self._worker.config.kafka.input_topics[0]
             records = await super().peek(most, wait)
             for record in records:
                 if isinstance(copy := unwrap(record, first_topic, reader.partition), Routed):
@@ -84,8 +82,6 @@ class RepartitionSource(InputSource):
                 else:
                     buffer.advance(copy)
             reader.consume(len(records))
-            if not records and not self.lag and not reader.behind:
-                self._copied_until = copied_until
         return buffer.ready[:most]
 
     def consume(self, records: Sequence[Fetched]) -> None:
@@ -119,14 +115,22 @@ class RepartitionSource(InputSource):
         first = self._buffer.first_offset
         return self.reader.position if first is None else first, self._buffer.skip
 
+    def complete_until(self) -> float:
+        """As for the input, but the backlog may be a copier's. Its word counts once a later fetch is back."""
+        end, as_of = self.reader.end
+        if as_of >= self._copiers_word[1]:
+            self._copied_until = self._copiers_word[0]
+            self._copiers_word = (self._copiers_caught_up_at(), time.time())
+        self._catch_up.advance(self.position[0], end, self._copied_until)
+        return self._catch_up.time
+
     @property
-    def complete_until(self) -> float | None:
-        """As for the input, but the backlog may be a copier's. Copies come in time order."""
-        return None if self.behind else min(self._asked_at, max(self._latest, self._copied_until))
+    def expiry_time(self) -> float:
+        """That of the newest record here: copies come in time order."""
+        return min(self.reader.end[1], self._latest)
 
     def _copiers_caught_up_at(self) -> float:
         worker = self._worker
-        if not worker.watches_silence or worker.copied is None:
-            return 0.0
+        assert worker.copied
         stored = map(worker.copied.checkpoints.get, input_partitions(worker.config.kafka, worker.topics))
         return min((checkpoint and checkpoint.caught_up_at) or 0.0 for checkpoint in stored)

@@ -2,9 +2,10 @@
 
 import asyncio
 from dataclasses import dataclass, field
+from functools import cached_property
 
 from streamfilter.config import Config
-from streamfilter.engine import Engine
+from streamfilter.engine import Engine, alarms
 from streamfilter.kafka.claims import Claims
 from streamfilter.kafka.client.connection import Client
 from streamfilter.kafka.client.topics import Topics, check_topics, check_unchanged, inspect
@@ -28,10 +29,10 @@ class Worker:
     copier_lag: int = 0
     _turn: asyncio.Lock = field(default_factory=asyncio.Lock)
 
-    @property
+    @cached_property
     def watches_silence(self) -> bool:
-        """Whether anything goes by the daemon's clock that cannot wait for the next record."""
-        return self.config.kafka.events_topic is not None
+        """Whether any stream can raise the `silent` alarm."""
+        return any(alarms.sections(model)["alarms"].size for model in self.config.models.values())
 
     def capacity(self, partition: int) -> int:
         """Return how many streams a partition may hold, given that `limits.streams` is for all of them."""

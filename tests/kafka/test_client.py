@@ -113,10 +113,10 @@ def test_lag_counts_the_records_behind_an_open_transaction(rig):
     async def scenario():
         async with open_reader(rig.settings, await topic_of(rig), 0) as reader:
             assert await reader.peek(100) == []
-            assert (reader.lag, reader.behind, reader.held_back) == (10, False, True)
+            assert (reader.lag, reader.behind) == (10, False)
             other.abort_transaction()
             assert len([record async for records in reader.to_end() for record in records]) == 9
-            assert (reader.lag, reader.held_back) == (0, False)
+            assert reader.lag == 0
 
     run(scenario())
 

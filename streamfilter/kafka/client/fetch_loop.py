@@ -57,6 +57,8 @@ class Cursor:
         self.high_watermark = self.stable_end = 0
         self.current = False
         """Whether those two offsets are up to date."""
+        self.as_of = 0.0
+        """When the fetch that brought them was sent, in seconds since the epoch."""
         self.following = False
         """Set to keep polling when caught up."""
         self.asked = self.queued = self.closed = self.throttled = False
@@ -165,7 +167,7 @@ class _BrokerLoop:
             if not cursors:
                 return
             wait_ms = 0 if any(cursor.urgent for cursor in cursors) else int(1000 * wait)
-            request = FetchRequest(wait_ms, self._fetch_bytes(), parts)
+            request, sent_at = FetchRequest(wait_ms, self._fetch_bytes(), parts), time.time()
             response = await self._client.send(self._node, request, Lane.FETCH, slot=slot)
             check(response.error_code)
             self._count(response)
@@ -177,6 +179,7 @@ class _BrokerLoop:
             try:
                 if part := response.parts.get(cursor.target):
                     cursor.receive(part)
+                    cursor.as_of = sent_at
             except Exception as error:
                 self._fail([cursor], error)
                 continue

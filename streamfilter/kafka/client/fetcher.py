@@ -70,9 +70,9 @@ class Reader:
         return not self._cursor.current or self._cursor.stable_end > self.position
 
     @property
-    def held_back(self) -> bool:
-        """Whether an open transaction keeps records from being read."""
-        return self._cursor.high_watermark > self._cursor.stable_end
+    def end(self) -> tuple[int, float]:
+        """The offset after the last, open transactions included, and a time at which it was no higher."""
+        return self._cursor.high_watermark, self._cursor.as_of
 
     async def peek(self, most: int, wait: float = 0.0) -> list[Fetched]:
         """Return the next records, waiting about `wait` seconds for one when caught up.

@@ -10,6 +10,7 @@ from contextlib import AsyncExitStack
 from typing import NamedTuple
 
 from streamfilter.engine import Counters
+from streamfilter.kafka.catch_up import CatchUp
 from streamfilter.kafka.changelog import Checkpoint, StateLog, seek_start, stored_epoch
 from streamfilter.kafka.client.connection import LONGEST_POLL, TryAgain
 from streamfilter.kafka.client.fetcher import Fetched, Reader, open_reader
@@ -83,6 +84,7 @@ class CopierSession(Session):
             await seek_start(settings, reader, checkpoint)
             self._readers.append(reader)
         self._merger = Merger[_Item](len(self._own))
+        self._catch_ups = [CatchUp() for _ in self._own]
         watermarks = [_watermark(checkpoint) for checkpoint in stored]
         if copier.of > 1 or max(watermarks) > LOWEST:
             self._alignment = Alignment(watermarks)
@@ -137,7 +139,6 @@ class CopierSession(Session):
     async def advance(self, wait: float) -> None:
         if input_partitions(self.settings, self.worker.topics) != self._inputs:
             raise TryAgain("the input topic has more partitions")
-        polled_at = time.time()
         await self._poll(wait)
         await self.worker.turn()
         unread = [reader.behind for reader in self._readers]
@@ -150,13 +151,21 @@ class CopierSession(Session):
         if self._alignment and items:
             self._alignment.wrote(self.transaction.size - size)
         self.resize_batch(len(items), time.perf_counter() - started, self.transaction.size - size)
-        self.worker.copier_lag = lag = sum(reader.lag for reader in self._readers)
+        self.worker.copier_lag = sum(reader.lag for reader in self._readers)
         self._taken = len(items)
         self._flowing = len(items) >= self.batch_size // 2 or (bool(items) and any(unread))
-        # A filter cannot tell a silent input from a slow copier, so the copier says when it had caught up.
-        due = polled_at - (self._caught_up_at or 0) >= _CLOCK_SECONDS
-        if self.worker.watches_silence and due and idle and not lag:
-            self._caught_up_at, self.transaction.needed = polled_at, True
+        if self.worker.watches_silence:
+            self._note_catching_up()
+
+    def _note_catching_up(self) -> None:
+        """Store how far the input is copied, since a filter cannot tell a silent input from a slow copier."""
+        for catch_up, offset, reader in zip(
+            self._catch_ups, self.offsets.values(), self._readers, strict=True
+        ):
+            catch_up.advance(offset, *reader.end)
+        until = min(catch_up.time for catch_up in self._catch_ups)
+        if until - (self._caught_up_at or 0) >= _CLOCK_SECONDS:
+            self._caught_up_at, self.transaction.needed = until, True
 
     def _align(self, idle: bool) -> None:
         """Take in the other copiers' watermarks, and ask for a commit if ours or the group's has moved."""
