@@ -34,4 +34,5 @@ def test_imports_point_down(part):
 def test_only_the_client_imports_aiokafka():
     importing = re.compile(r"^\s*(from|import) aiokafka\b", re.MULTILINE)
     folders = {file.parent for file in PACKAGE.rglob("*.py") if importing.search(file.read_text())}
-    assert folders == {PACKAGE / "kafka" / "client"}
+    client = PACKAGE / "kafka" / "client"
+    assert folders == {client, client / "protocol"}
