@@ -7,6 +7,7 @@ from typing import Annotated
 import typer
 
 from streamfilter.cli.check import check
+from streamfilter.cli.dead_letters import dead_letters
 from streamfilter.cli.demo import demo
 from streamfilter.cli.fit import fit
 from streamfilter.cli.forecast import forecast
@@ -39,6 +40,7 @@ for command in (
 ):
     app.command()(command)
 app.add_typer(state)
+app.add_typer(dead_letters)
 
 
 def _show_version(asked: bool) -> None:

@@ -16,6 +16,7 @@ from streamfilter.config.security import SecuritySettings
 from streamfilter.errors import ConfigError
 from streamfilter.kafka.client import credentials
 from streamfilter.kafka.client.credentials import NoToken, Tokens
+from tests.files.commands import call
 from tests.kafka.rig import GREENHOUSE, ROOT, Rig, readings, wait_for
 from tests.kafka.secured import (
     CLIENT_SECRET,
@@ -311,6 +312,21 @@ def limited(secure, without=None):
 
 def test_the_documented_acls_are_enough(secure):
     filter_readings(limited(secure))
+
+
+def test_sending_dead_letters_again_needs_write_on_the_input(secure):
+    rig = limited(secure)
+    rig.create(rig.input)
+    rig.produce(b'{"stream": "s0", "values": [1, 2, 3]}')
+    rig.start()
+    rig.wait_for_records(rig.dead_letters, 1)
+    rig.config["input"] = {"values": "values"}
+    refused = call("dead-letters", "resend", "--all", "-c", rig.write_config())
+    assert f"must allow Write on the topic '{rig.input}'" in refused.err
+    write = AclBinding("Topic", rig.input, "literal", "User:limited", "*", "Write", "allow")
+    rig.admin.create_acls([write])[write].result()
+    wait_for(lambda: not call("dead-letters", "resend", "--all", "-c", rig.write_config()).code, "the ACL")
+    assert len(rig.tail(rig.input).to_end()) == 2
 
 
 @pytest.mark.parametrize(

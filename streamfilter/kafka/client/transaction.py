@@ -1,7 +1,7 @@
 """Transactions: records packed into whole batches, then written all or not at all."""
 
 import asyncio
-from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
+from collections.abc import AsyncIterator, Awaitable, Callable, Iterable, Sequence
 from contextlib import asynccontextmanager
 
 from aiokafka import errors
@@ -105,7 +105,7 @@ class Writer:
             await producer.await_quota(transaction.batches)
             async with asyncio.timeout(self._settings.transaction_timeout_ms / 1000):
                 if transaction.batches:
-                    await producer.add_partitions(transaction.batches)
+                    await self._add_partitions(transaction.batches)
                     await self._send(transaction.batches)
                 if offsets := transaction.group_offsets:
                     await producer.add_offsets(self._settings.group_id, offsets, OFFSET_METADATA)
@@ -114,6 +114,17 @@ class Writer:
                 if transaction.batches or offsets:
                     await producer.commit()
         self._settled = True
+
+    async def _add_partitions(self, targets: Iterable[Target]) -> None:
+        try:
+            await self._producer.add_partitions(targets)
+        except errors.TopicAuthorizationFailedError as error:
+            # Elsewhere a denial of an input topic is taken for want of Read.
+            if inputs := [name for name in error.args[0] if name in self._settings.input_topics]:
+                raise StreamfilterError(
+                    f"the broker denies access; the ACLs must allow Write on the topic {inputs[0]!r}"
+                ) from None
+            raise
 
     async def _send(self, batches: dict[Target, _Batches]) -> None:
         """Send the batches. One that is too large is worth a retry only if the topic's new limit shows."""

@@ -1,0 +1,1 @@
+"""Listing the dead letters, and sending them to the input again."""
