@@ -13,33 +13,36 @@ os.environ["OPENBLAS_NUM_THREADS"] = "1"
 
 import psutil
 
-from benchmarks import approximate, kernel, latency, learning, scale, throughput
+from benchmarks import approximate, footprint, kernel, latency, learning, scale, throughput
 from benchmarks.report import BenchmarkError, table
 from benchmarks.rig import Rig
 from streamfilter.errors import StreamfilterError
 
-MEASURES = {
-    measure.__name__: measure
-    for measure in (
-        throughput.plain,
-        throughput.quix,
-        throughput.java,
-        throughput.msgpack,
-        throughput.sensor,
-        throughput.hot,
-        throughput.workers,
-        latency.latency,
-        scale.million,
-        scale.backlog,
-        scale.replay,
-        scale.idle,
-        scale.usage,
-        kernel.kernel,
-        approximate.counts,
-        approximate.nonlinear,
-        learning.fit,
-    )
-}
+PUBLISHED = (
+    throughput.telegraf,
+    throughput.java,
+    latency.latency,
+    scale.million,
+    footprint.state,
+    footprint.groups,
+    footprint.start,
+    scale.idle,
+)
+OTHERS = (
+    throughput.plain,
+    throughput.quix,
+    throughput.msgpack,
+    throughput.hot,
+    throughput.workers,
+    scale.backlog,
+    scale.replay,
+    scale.usage,
+    kernel.kernel,
+    approximate.counts,
+    approximate.nonlinear,
+    learning.fit,
+)
+MEASURES = {measure.__name__: measure for measure in (*PUBLISHED, *OTHERS)}
 
 
 def hardware() -> str:
@@ -59,15 +62,27 @@ def main() -> int:
         epilog="measures:\n" + "\n".join(f"  {name:10} {run.__doc__}" for name, run in MEASURES.items()),
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
-    parser.add_argument("names", nargs="*", metavar="NAME", help="the measures to take; by default, all")
+    parser.add_argument(
+        "names",
+        nargs="*",
+        metavar="NAME",
+        help=f"the measures to take; by default, the first {len(PUBLISHED)}",
+    )
+    parser.add_argument("--all", action="store_true", help="take every measure")
+    parser.add_argument("--rounds", type=int, default=3, help="how often the sides take turns (3)")
     parser.add_argument("--quick", action="store_true", help="a fifth of the work, for rough figures")
     options = parser.parse_args()
     if unknown := [name for name in options.names if name not in MEASURES]:
         parser.error(f"no measure is called {unknown[0]!r}; choose from {', '.join(MEASURES)}")
 
+    if options.rounds < 1:
+        parser.error("--rounds must be at least 1")
+    names = options.names or (MEASURES if options.all else [measure.__name__ for measure in PUBLISHED])
+    rounds = 1 if options.quick else options.rounds
+
     rows, failed = [], False
-    with Rig(options.quick) as rig:
-        for name in options.names or MEASURES:
+    with Rig(options.quick, rounds) as rig:
+        for name in names:
             began = time.monotonic()
             try:
                 for row in MEASURES[name](rig):
@@ -77,7 +92,8 @@ def main() -> int:
                 print(f"{name} failed: {error}", file=sys.stderr)
                 failed = True
             print(f"{name} took {time.monotonic() - began:.0f} s", file=sys.stderr)
-    print(f"{hardware()}{'; a quick run' if options.quick else ''}.\n\n{table(rows)}")
+    kind = "a quick run" if options.quick else f"{rounds} round{'s' * (rounds > 1)}"
+    print(f"{hardware()}; {kind}.\n\n{table(rows)}")
     return int(failed)
 
 

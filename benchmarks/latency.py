@@ -13,7 +13,7 @@ from confluent_kafka import Consumer
 from benchmarks.report import BenchmarkError, Row, smaller
 from benchmarks.rig import Job, Rig, Source, daemon
 from benchmarks.throughput import java_peer
-from benchmarks.work import Work
+from benchmarks.work import Placed, Work
 
 _RATE = 1000
 _WARM_UP_SECONDS = 120
@@ -77,7 +77,7 @@ def _identity(record: bytes) -> tuple[str, float]:
     return found.stream, found.t
 
 
-def _send(source: Source, readings: list[tuple[int, bytes, bytes]]) -> list[float]:
+def _send(source: Source, readings: list[Placed]) -> list[float]:
     producer, sent, began = source.topics.producer(linger_ms=0), [], time.perf_counter()
     for number, (partition, key, value) in enumerate(readings):
         time.sleep(max(began + number / _RATE - time.perf_counter(), 0))
@@ -88,7 +88,7 @@ def _send(source: Source, readings: list[tuple[int, bytes, bytes]]) -> list[floa
     return sent
 
 
-def _receive(consumer: Consumer, last: list[tuple[int, bytes, bytes]]) -> dict[tuple[str, float], float]:
+def _receive(consumer: Consumer, last: list[Placed]) -> dict[tuple[str, float], float]:
     """When each posterior came, until those of every stream's last reading have."""
     arrived, waiting = {}, {_identity(value) for _, _, value in last}
     while waiting:

@@ -23,8 +23,7 @@ T = TypeVar("T")
 
 STREAMFILTER = [sys.executable, "-m", "streamfilter"]
 
-_ROUNDS = 3
-_STANDARD_READINGS = 4_000_000
+_STANDARD_READINGS = 3_000_000
 _BROKER = {
     # Deleted topics leave the disk at once, and compaction does not run in the middle of a measure.
     "log.segment.delete.delay.ms": 0,
@@ -87,16 +86,17 @@ def daemon(job: Job) -> list[str]:
     """`streamfilter run`, with no setting tuned."""
     kafka = {"bootstrap_servers": job.source.topics.servers, "group_id": job.name}
     kafka |= {"input_topic": job.source.name, "output_topic": job.name}
-    settings = job.source.feed.work.settings() | {"kafka": kafka, "http": {"listen": f"127.0.0.1:{job.port}"}}
+    settings = job.source.feed.work.settings()
+    settings |= {"kafka": kafka | settings.get("kafka", {}), "http": {"listen": f"127.0.0.1:{job.port}"}}
     return [*STREAMFILTER, "run", "-c", write_config(job.folder, settings), "--log-format", "json"]
 
 
 class Rig(ExitStack):
     """Makes each part when a measure first needs it."""
 
-    def __init__(self, quick: bool) -> None:
+    def __init__(self, quick: bool, rounds: int) -> None:
         super().__init__()
-        self.quick = quick
+        self.quick, self.rounds = quick, rounds
 
     def size(self, readings: int) -> int:
         return readings // 5 if self.quick else readings
@@ -158,7 +158,7 @@ class Rig(ExitStack):
         return self.enter_context(self.source(Work(), self.size(_STANDARD_READINGS)))
 
     def standard(self) -> Run:
-        return self.drain(self.standard_source, daemon, until=self.size(_STANDARD_READINGS // 2))
+        return self.drain(self.standard_source, daemon, until=self.size(_STANDARD_READINGS // 3))
 
     def compare(self, ours: Callable[[], Run], theirs: Callable[[], Run]) -> tuple[Rate, Rate]:
         return self.in_turns(lambda: ours().rate, lambda: theirs().rate, lambda rate: rate.per_second)
@@ -167,8 +167,12 @@ class Rig(ExitStack):
         self, ours: Callable[[], T], theirs: Callable[[], T], size: Callable[[T], float]
     ) -> tuple[T, T]:
         """The sides take turns, since a shared machine's speed drifts. Gives the round of median ratio."""
-        rounds = [(ours(), theirs()) for _ in range(1 if self.quick else _ROUNDS)]
-        rounds.sort(key=lambda pair: size(pair[0]) / size(pair[1]))
-        ratios = (f"{size(one) / size(other):.3g}" for one, other in rounds)
-        print("ratios by round:", *ratios, file=sys.stderr)
-        return rounds[len(rounds) // 2]
+        return median_round([(ours(), theirs()) for _ in range(self.rounds)], size)
+
+
+def median_round(rounds: list[tuple[T, T]], size: Callable[[T], float]) -> tuple[T, T]:
+    """Return the pair whose ratio is the median."""
+    rounds = sorted(rounds, key=lambda pair: size(pair[0]) / size(pair[1]))
+    ratios = (f"{size(one) / size(other):.3g}" for one, other in rounds)
+    print("ratios by round:", *ratios, file=sys.stderr)
+    return rounds[len(rounds) // 2]

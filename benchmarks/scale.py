@@ -42,7 +42,6 @@ def million(rig: Rig) -> Iterator[Row]:
     standard = rig.standard()
     each = (max(starting.memory, steady.memory) - standard.memory) / streams
     yield faster(f"{title}, against the standard work", steady.rate, standard.rate, 0.5)
-    yield faster(f"{title}, each one's first reading, against the same", starting.rate, standard.rate)
     yield bounded(f"{title}, peak memory for each", each, "B", 1000)
     restore = Rate(records / seconds, records / cpu)
     yield faster(f"{title}, restore, against a bare aiokafka read", restore, bare, 1 / 3)

@@ -5,11 +5,13 @@ import shutil
 import subprocess
 import sys
 from collections.abc import Callable, Iterator
+from contextlib import ExitStack
 from pathlib import Path
 
 from benchmarks.processes import Run
 from benchmarks.report import BenchmarkError, Rate, Row, faster
-from benchmarks.rig import Job, Rig, daemon
+from benchmarks.rig import Job, Rig, daemon, median_round
+from benchmarks.telegraf import Telegraf, schema_registry
 from benchmarks.work import Work
 
 _JAVA_PROJECT = Path(__file__).parent / "peers" / "kafka-streams"
@@ -45,6 +47,40 @@ def _beside_standard(rig: Rig, work: Work, readings: int) -> tuple[Rate, Rate]:
         return rig.compare(lambda: rig.drain(source, daemon), rig.standard)
 
 
+def telegraf(rig: Rig) -> Iterator[Row]:
+    """The Telegraf work and its variants, against the standard work and against Quix Streams."""
+
+    def quix_streams(job: Job) -> list[str]:
+        return python_peer("quix", *job.arguments, "telegraf")
+
+    with ExitStack() as stack:
+        registry = stack.enter_context(schema_registry())
+        variants = {
+            "Keyed Telegraf JSON, against the standard work": (Telegraf(), 0.7),
+            "The same as Influx line protocol": (Telegraf(format="influx"), 0.7),
+            "The same unkeyed, through repartitioning": (Telegraf(keyed=False), 0.4),
+            "Keyed JSON, with the whole model that `init` writes": (Telegraf(whole=True), 0.5),
+            "Keyed Avro, through the registry": (Telegraf(format="avro", registry=registry), 0.5),
+        }
+        count = rig.size(400_000)
+        sources = [stack.enter_context(rig.source(work, count)) for work, _ in variants.values()]
+        rounds, slower = [], []
+        for _ in range(rig.rounds):
+            slower.append(rig.drain(sources[0], quix_streams, warm_up=count // 25, until=count // 6).rate)
+            ours = [rig.drain(source, daemon, warm_up=count // 4).rate for source in sources[:2]]
+            standard = rig.standard().rate  # In the middle, to be near them all in time.
+            ours += [rig.drain(source, daemon, warm_up=count // 4).rate for source in sources[2:]]
+            rounds.append([(rate, standard) for rate in ours])
+    for (title, (_, target)), *pairs in zip(variants.items(), *rounds, strict=True):
+        yield faster(title, *median_round(pairs, _per_second), target)
+    pairs = [(own[0][0], theirs) for own, theirs in zip(rounds, slower, strict=True)]
+    yield faster("Keyed Telegraf JSON, against Quix Streams + filterpy", *median_round(pairs, _per_second))
+
+
+def _per_second(rate: Rate) -> float:
+    return rate.per_second
+
+
 def plain(rig: Rig) -> Iterator[Row]:
     """The standard work, against a plain aiokafka and filterpy loop."""
 
@@ -59,7 +95,7 @@ def quix(rig: Rig) -> Iterator[Row]:
     """The standard work, against Quix Streams and filterpy."""
 
     def quix_streams(job: Job) -> list[str]:
-        return python_peer("quix", *job.arguments)
+        return python_peer("quix", *job.arguments, "standard")
 
     rates = _against(rig, quix_streams, until=rig.size(150_000))
     yield faster("Standard work, against Quix Streams + filterpy", *rates, 12)
@@ -72,7 +108,7 @@ def java(rig: Rig) -> Iterator[Row]:
         return java_peer(job, "tuned")
 
     rates = _against(rig, kafka_streams, warm_up=rig.standard_source.feed.count * 2 // 3)
-    yield faster("Standard work, against Kafka Streams + a tuned Java filter", *rates, 1.5)
+    yield faster("Standard work, against Kafka Streams + a tuned Java filter", *rates, 2)
 
 
 def msgpack(rig: Rig) -> Iterator[Row]:
@@ -86,12 +122,6 @@ def msgpack(rig: Rig) -> Iterator[Row]:
     with rig.source(Work(format="msgpack"), rig.size(2_000_000)) as source:
         rates = rig.compare(lambda: rig.drain(source, daemon), copying)
     yield faster("MessagePack, against aiokafka only copying records", *rates, 0.75)
-
-
-def sensor(rig: Rig) -> Iterator[Row]:
-    """One sensor per message, with `interval` and `robust`."""
-    rates = _beside_standard(rig, Work(by_sensor=True), 1_000_000)
-    yield faster("One sensor per message, `interval` and `robust`, against the standard work", *rates, 0.5)
 
 
 def hot(rig: Rig) -> Iterator[Row]:

@@ -18,7 +18,7 @@ from confluent_kafka.admin import AdminClient, OffsetSpec  # type: ignore[attr-d
 from confluent_kafka.cimpl import NewTopic
 
 from benchmarks.report import BenchmarkError
-from benchmarks.work import PARTITIONS
+from benchmarks.work import PARTITIONS, Placed
 
 
 class Topics:
@@ -48,7 +48,7 @@ class Topics:
     def producer(self, linger_ms: int) -> Producer:
         return Producer(self._client | {"linger.ms": linger_ms, "enable.idempotence": True})
 
-    def fill(self, name: str, records: Iterable[tuple[int, bytes, bytes]]) -> None:
+    def fill(self, name: str, records: Iterable[Placed]) -> None:
         producer = self.producer(linger_ms=100)
         for count, (partition, key, value) in enumerate(records, 1):
             producer.produce(name, value, key, partition)

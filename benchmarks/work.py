@@ -1,5 +1,6 @@
 """The readings that every side is given, and the check of what it makes of them."""
 
+import asyncio
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
@@ -12,10 +13,15 @@ from benchmarks.peers.model import MODEL, SENSORS
 from benchmarks.report import BenchmarkError
 from streamfilter.config import parse_config
 from streamfilter.engine import Engine
+from streamfilter.jit import Ints
 from streamfilter.wire.input.decoder import Decoder
 from streamfilter.wire.reading import Message
 
 PARTITIONS = 4
+START = 1_766_300_000.0
+
+Placed = tuple[int, bytes | None, bytes]
+"""A message's partition, key and value."""
 
 _CHUNK = 50_000
 _CHECKED_STREAMS = 50
@@ -28,19 +34,23 @@ class Work:
 
     streams: int = 1000
     format: str = "json"
-    by_sensor: bool = False
-    """One sensor per message, with `interval` and `robust`."""
 
     def settings(self) -> dict[str, Any]:
-        return {
-            "input": {"sensor": "sensor"} if self.by_sensor else {},
-            "output": {"format": self.format},
-            "models": {"standard": MODEL | ({"interval": SENSORS, "robust": True} if self.by_sensor else {})},
-        }
+        return {"output": {"format": self.format}, "models": {"standard": MODEL}}
 
     @property
     def codec(self) -> Any:
+        """That of the output."""
         return msgspec.json if self.format == "json" else msgspec.msgpack
+
+    def messages(self, steps: Ints, streams: Ints, random: np.random.Generator) -> Iterator[Placed]:
+        """Make the reading for each pair of a step and a stream."""
+        level = 20 + 3 * np.sin(steps / 200 + streams)
+        values = (level[:, None] + random.normal(0, 0.58, (len(steps), SENSORS))).round(3)
+        encode = self.codec.encode
+        for step, stream, y in zip(steps.tolist(), streams.tolist(), values.tolist(), strict=True):
+            name = stream_name(stream)
+            yield stream % PARTITIONS, name.encode(), encode({"stream": name, "t": START + step, "y": y})
 
 
 def stream_name(number: int) -> str:
@@ -57,30 +67,24 @@ class Feed:
         self._stride = -(-work.streams // _CHECKED_STREAMS) | 1  # Odd, so that it visits every partition.
         self._sample: list[Message] = []
 
-    def take(self, count: int) -> Iterator[tuple[int, bytes, bytes]]:
-        """The next readings, each as its partition, key and value."""
-        encode, stop = self.work.codec.encode, self.count + count
+    def take(self, count: int) -> Iterator[Placed]:
+        """Make the next readings."""
+        stop = self.count + count
         while self.count < stop:
-            steps, streams = np.divmod(
-                np.arange(self.count, min(self.count + _CHUNK, stop)), self.work.streams
-            )
-            level = 20 + 3 * np.sin(steps / 200 + streams)
-            values = (level[:, None] + self._random.normal(0, 0.58, (len(steps), SENSORS))).round(3)
-            self.count += len(steps)
-            for step, stream, y in zip(steps.tolist(), streams.tolist(), values.tolist(), strict=True):
-                name = stream_name(stream)
-                reading = {"stream": name, "t": 1_766_300_000.0 + step, "y": y}
-                if self.work.by_sensor:
-                    reading |= {"sensor": str(step % SENSORS), "y": y[0]}
-                key, value = name.encode(), encode(reading)
-                if step < _CHECKED_STEPS and stream % self._stride == 0:
-                    self._sample.append(Message(value, key))
-                yield stream % PARTITIONS, key, value
+            numbers = np.arange(self.count, min(self.count + _CHUNK, stop))
+            steps, streams = np.divmod(numbers, self.work.streams)
+            self.count += len(numbers)
+            messages = list(self.work.messages(steps, streams, self._random))
+            for k in np.flatnonzero((steps < _CHECKED_STEPS) & (streams % self._stride == 0)).tolist():
+                self._sample.append(Message(messages[k][2], messages[k][1]))
+            yield from messages
 
     def expected(self) -> dict[bytes, list[bytes]]:
         """The sample's posteriors, by stream, from the engine in this process."""
         config = parse_config(self.work.settings())
-        result = Engine(config).process(Decoder(config).decode(self._sample))
+        decoder = Decoder(config)
+        asyncio.run(decoder.prepare(self._sample))
+        result = Engine(config).process(decoder.decode(self._sample))
         posteriors = defaultdict(list)
         for key, value in zip(result.keys, result.values, strict=True):
             posteriors[key].append(value)

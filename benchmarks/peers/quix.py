@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from quixstreams import Application, State
 
+from benchmarks.peers import filterpy_room
 from benchmarks.peers.filterpy_step import START, advance
 
 
@@ -18,7 +19,16 @@ def step(reading: dict[str, Any], store: State) -> dict[str, Any]:
     return posterior
 
 
-def main(servers: str, source: str, name: str, folder: str) -> None:
+def room_step(message: dict[str, Any], store: State) -> dict[str, Any]:
+    room = filterpy_room.START
+    if stored := store.get("state"):
+        room = filterpy_room.Room(stored[0], stored[1], stored[2], np.array(stored[3]), np.array(stored[4]))
+    room, row = filterpy_room.advance(room, message)
+    store.set("state", [*room[:3], room.mean.tolist(), room.covariance.tolist()])
+    return row
+
+
+def main(servers: str, source: str, name: str, folder: str, work: str) -> None:
     app = Application(
         servers,
         consumer_group=name,
@@ -30,11 +40,14 @@ def main(servers: str, source: str, name: str, folder: str) -> None:
         consumer_extra_config={"fetch.queue.backoff.ms": 10},
         loglevel="WARNING",
     )
-    app.dataframe(app.topic(source)).apply(step, stateful=True).to_topic(app.topic(name))
+    frame = app.dataframe(app.topic(source))
+    if work == "telegraf":
+        frame = frame.filter(lambda message: message["name"] == "climate")
+    frame.apply(room_step if work == "telegraf" else step, stateful=True).to_topic(app.topic(name))
     gc.freeze()
     gc.set_threshold(200_000)
     app.run()
 
 
 if __name__ == "__main__":
-    main(*sys.argv[1:5])
+    main(*sys.argv[1:6])
