@@ -19,9 +19,8 @@ from streamfilter.filtering.row import STEP
 from streamfilter.jit import Ints
 from streamfilter.state.record import ShapeChanged, parse_state
 from streamfilter.wire import columns
-from streamfilter.wire.input.batch_scanner import scan
 from streamfilter.wire.output.records import RecordEncoder, event_type
-from streamfilter.wire.packed import Packed, pack, pack_text
+from streamfilter.wire.packed import Packed, pack_text
 from streamfilter.wire.reading import DeadLetter, Decoded, Reading
 
 
@@ -313,7 +312,6 @@ def _look_up(known: dict[str, int], names: list[str]) -> Ints:
 
 def warm_up(config: Config) -> None:
     """Load the kernels, or compile them if this is the first run."""
-    scan(pack([b"{}"]))
     engine = Engine(config)
     engine.encode_events([Event("", "", None, 1, 0.0, "", "", "")])
     for streams, publisher in engine.publishers.items():

@@ -37,7 +37,7 @@ class Columns(Sequence[Reading]):
 
     @cached_property
     def _readings(self) -> list[Reading]:
-        return self.readings_with({"y": _with_none(self.y)})
+        return self.readings_with({"y": with_none(self.y)})
 
     def readings_with(self, numbers: Mapping[str, Sequence[Any]]) -> list[Reading]:
         """Make the readings, with these values for `y` and the other parts that have no column."""
@@ -46,11 +46,12 @@ class Columns(Sequence[Reading]):
             "sensor": parts(self, "sensor"),
             "fold": folds(self).tolist(),
         }
-        own |= {"t": _with_none(self.t), "received": _with_none(self.received), **numbers}
+        own |= {"t": with_none(self.t), "received": with_none(self.received), **numbers}
         return list(map(Reading, *(own.get(part, repeat(None)) for part in Reading.__struct_fields__)))
 
 
-def _with_none(numbers: Floats) -> list[Any]:
+def with_none(numbers: Floats) -> list[Any]:
+    """List the numbers, with None for NaN."""
     absent = np.isnan(numbers)
     return list((np.where(absent, None, numbers) if absent.any() else numbers).tolist())  # type: ignore[call-overload]
 
@@ -95,7 +96,7 @@ def interleaved(groups: Sequence[Sequence[Reading]], order: Ints) -> Sequence[Re
     if len(groups) == 1 and np.array_equal(order, np.arange(len(groups[0]))):
         return groups[0]
     chosen, alike = order.tolist(), [group for group in groups if isinstance(group, Columns)]
-    if len(alike) < len(groups) or len({(one.y.shape[1:], one.sensor is None) for one in alike}) != 1:
+    if len(alike) < len(groups) or len({one.y.shape[1:] for one in alike}) != 1:
         return list(map(list(chain.from_iterable(groups)).__getitem__, chosen))
 
     def names(part: str) -> list[str]:
@@ -104,7 +105,7 @@ def interleaved(groups: Sequence[Sequence[Reading]], order: Ints) -> Sequence[Re
     y, t, received = (
         np.concatenate([getattr(one, part) for one in alike])[order] for part in ("y", "t", "received")
     )
-    sensor = None if alike[0].sensor is None else names("sensor")
+    sensor = names("sensor") if any(one.sensor for one in alike) else None
     return Columns(names("stream"), y, t, received, sensor, np.concatenate(list(map(folds, alike)))[order])
 
 

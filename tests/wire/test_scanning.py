@@ -1,8 +1,12 @@
-"""A batch of messages that are alike gives what each of them gives alone."""
+"""A batch of messages that is scanned into columns gives what each of them gives alone."""
 
+import asyncio
+import io
 import json
 import random
+from datetime import UTC, datetime
 
+import fastavro
 import msgpack
 import numpy as np
 import pytest
@@ -10,9 +14,8 @@ import pytest
 from streamfilter.config import parse_config
 from streamfilter.engine import Engine
 from streamfilter.wire.columns import Columns
-from streamfilter.wire.input.batch_scanner import scan
 from streamfilter.wire.input.decoder import Decoder
-from streamfilter.wire.packed import pack
+from streamfilter.wire.input.formats.schema_registry import Registry
 from streamfilter.wire.reading import Message
 
 GROUP = {"kind": "exchangeable", "sensors": 2, "sensor_variance": 1, "level_variance": 1}
@@ -103,6 +106,18 @@ def spelled(readings):
     return list(map(repr, readings))
 
 
+def assert_as_alone(decoder, records):
+    together, alone = decoder.decode(records), [decoder.decode([record]) for record in records]
+    found = [[] for _ in records]
+    for position, reading in zip(together.record_index, together.readings, strict=True):
+        found[position].append(repr(reading))
+    for record, own, expected in zip(records, found, alone, strict=True):
+        assert own == spelled(expected.readings), record
+    letters = [letter._replace(position=k) for k, own in enumerate(alone) for letter in own.dead_letters]
+    assert together.dead_letters == letters
+    assert together.skipped == sum(own.skipped for own in alone)
+
+
 @pytest.mark.parametrize(("make", "shape", "settings"), CASES)
 def test_a_batch_that_is_alike_is_read_as_columns_and_filtered_to_the_same_bytes(make, shape, settings):
     rng, config = random.Random(shape), configured(settings)
@@ -118,16 +133,10 @@ def test_a_batch_that_is_alike_is_read_as_columns_and_filtered_to_the_same_bytes
 @pytest.mark.parametrize(("make", "shape", "settings"), CASES)
 def test_an_odd_message_among_them_gives_what_it_gives_alone(make, shape, settings):
     rng, decoder = random.Random(shape), Decoder(configured(settings))
-    usual = [make(rng, shape) for _ in range(64)]
-    expected, _ = one_by_one(decoder, usual)
-    for _ in range(1500):
-        odd = make(rng, shape, odd=True)
-        readings, letters = one_by_one(decoder, [odd])
-        for records, wanted in (([*usual, odd], expected + readings), ([odd] * 64, readings * 64)):
-            decoded = decoder.decode(records)
-            assert spelled(decoded.readings[-2:]) == spelled(wanted[-2:]), odd
-            assert len(decoded.readings) == len(wanted), odd
-            assert {letter[1:] for letter in decoded.dead_letters} == {letter[1:] for letter in letters}, odd
+    mixed = [make(rng, shape, odd=rng.random() < 0.6) for _ in range(3000)]
+    assert_as_alone(decoder, mixed)
+    for odd in mixed[:150]:
+        assert_as_alone(decoder, [odd] * 16)
 
 
 @pytest.mark.parametrize("extra", ['"y":[3,4]', '"variance":2', '"x":[]', '"matrices":null', '"stream":7'])
@@ -143,5 +152,138 @@ def test_numbers_are_rounded_as_python_rounds_them():
         + "".join(rng.choices("0123456789", k=rng.randrange(1, 18)))
         for _ in range(50_000)
     ]
-    found = scan(pack([b'{"y":%b}' % text.encode() for text in texts]))["y"][:, 0]
+    found = (
+        Decoder(configured({}))
+        .decode([Message(b'{"y":%b}' % text.encode(), b"k") for text in texts])
+        .readings.y
+    )
     assert np.array_equal(found, list(map(json.loads, texts)))
+
+
+def field(name, kind):
+    return {"name": name, "type": kind}
+
+
+POINT = {
+    "type": "record",
+    "name": "Point",
+    "fields": [
+        field("name", {"type": "enum", "name": "Kind", "symbols": ["air", "cpu"]}),
+        field("tags", {"type": "map", "values": ["null", "string"]}),
+        field(
+            "fields",
+            {
+                "type": "record",
+                "name": "Fields",
+                "fields": [
+                    field("c", ["null", "double"]),
+                    field("n", "int"),
+                    field("pm2.5", "float"),
+                    field("on", "boolean"),
+                    field("note", "string"),
+                ],
+            },
+        ),
+        field("list", {"type": "array", "items": ["null", "double"]}),
+        field("more", {"type": "map", "values": {"type": "array", "items": ["null", "Kind"]}}),
+        field("timestamp", {"type": "long", "logicalType": "timestamp-millis"}),
+    ],
+}
+PARSED_POINT = fastavro.parse_schema(POINT)
+
+
+def point(rng):
+    """A message as Telegraf might send it, with its tags and fields in any order."""
+    tags = {"room": rng.choice(["lab", "Zürich", "a b", "😀"]), "probe": rng.choice("abc"), "name": "x"}
+    fields = {"c": rng.gauss(20, 5), "n": rng.randrange(-300, 300), "pm2.5": 1.5, "on": True, "note": 'a "b"'}
+    return {
+        "name": rng.choice(["air", "air", "cpu"]),
+        "tags": dict(rng.sample(list(tags.items()), len(tags))),
+        "fields": dict(rng.sample(list(fields.items()), len(fields))),
+        "list": [round(rng.random(), 2), None],
+        "more": {"a": ["air", None], "b": []},
+        "timestamp": 1_766_300_000_000 + rng.randrange(10**6),
+    }
+
+
+def as_json(message):
+    return json.dumps(message, ensure_ascii=message["timestamp"] % 2).encode()
+
+
+def as_msgpack(message):
+    moment = datetime.fromtimestamp(message["timestamp"] // 500 / 2, UTC)
+    return msgpack.dumps(message | {"timestamp": moment}, datetime=True, use_single_float=moment.second % 2)
+
+
+def as_line(message):
+    tags = "".join(f",{key}={tag}" for key, tag in message["tags"].items()).replace(" ", r"\ ")
+    fields = ",".join(f"{k}={json.dumps(v)}{'i' * (type(v) is int)}" for k, v in message["fields"].items())
+    return f"{message['name']}{tags} {fields} {message['timestamp']}000000\n".encode()
+
+
+def as_frame(message):
+    if message["timestamp"] % 4 == 0:
+        return b"\0\0\0\0\2" + as_json(message)
+    fastavro.schemaless_writer(body := io.BytesIO(), PARSED_POINT, message)
+    return b"\0\0\0\0\1" + body.getvalue()
+
+
+def damaged(rng, value):
+    at = rng.randrange(len(value))
+    other = rng.choice(
+        [rng.randbytes(1), bytes([rng.choice(b'{}[]",:\\ =\n\r-.0e9iu')]), b"", value[at - 9 : at]]
+    )
+    return value[:at] + other + value[at + rng.choice([0, 1, 1, 1, 1, 5, 999]) :]
+
+
+TELEGRAF = {"stream": ["tags.room", "=c"], "sensor": "tags.probe", "values": "fields.c", "time": "timestamp"}
+MAPPINGS = [
+    [TELEGRAF | {"where": {"name": "air"}}, TELEGRAF | {"stream": "name", "values": "fields.pm2.5"}],
+    [TELEGRAF | {"sensor": "fields.n", "where": {"fields": "*", "fields.on": True, "tags.room": "[lZ]*"}}],
+    [{"stream": ["tags.room", "tags.name", "tags.probe"], "values": ["fields.n", "fields.c"]}],
+]
+ENCODINGS = [as_json, as_msgpack, as_line, as_frame]
+
+
+def decoder_of(mappings, monkeypatch, **limits):
+    async def get(_registry, _session, path):
+        entries = {"schemas/ids/1": {"schema": json.dumps(POINT)}}
+        return (entries | {"schemas/ids/2": {"schemaType": "JSON", "schema": "{}"}}).get(path)
+
+    monkeypatch.setattr(Registry, "_get", get)
+    mappings = [mapping | {"schema_registry": "http://127.0.0.1"} for mapping in mappings]
+    decoder = Decoder(parse_config({"input": mappings, "limits": limits, "models": {"m": GROUP}}))
+    asyncio.run(decoder.prepare([Message(b"\0\0\0\0\1"), Message(b"\0\0\0\0\2")]))
+    return decoder
+
+
+@pytest.mark.parametrize(
+    ("encode", "mappings"),
+    [
+        *((encode, mappings) for encode in ENCODINGS for mappings in MAPPINGS),
+        *((encode, [{"stream": "name", "values": "list"}]) for encode in (as_json, as_msgpack, as_frame)),
+        (
+            as_line,
+            [{"stream": ["measurement", "room"], "sensor": "tags.probe", "values": "c", "time": "time"}],
+        ),
+    ],
+)
+def test_nested_messages_become_columns_and_damaged_ones_give_what_they_give_alone(
+    encode, mappings, monkeypatch
+):
+    rng, decoder = random.Random(1), decoder_of(mappings, monkeypatch)
+    sound = [Message(encode(point(rng)), None, 9000) for _ in range(200)]
+    readings = decoder.decode(sound).readings
+    assert isinstance(readings, Columns) and len(readings) > 50
+    assert_as_alone(decoder, sound + [Message(damaged(rng, record.value)) for record in sound * 15])
+
+
+@pytest.mark.parametrize("encode", ENCODINGS)
+@pytest.mark.parametrize(
+    "limits", [{"nesting": 2}, {"nesting": 3}, {"record_bytes": 100}, {"record_bytes": 200}]
+)
+def test_the_limits_hold_in_a_batch(encode, limits, monkeypatch):
+    rng = random.Random(2)
+    assert_as_alone(
+        decoder_of(MAPPINGS[0], monkeypatch, **limits), [Message(encode(point(rng))) for _ in range(40)]
+    )

@@ -1,14 +1,16 @@
-"""Apply the mappings to a batch column by column, which is several times quicker than message by message.
+"""Apply the mappings to a batch column by column, which is many times quicker than message by message.
 
 Whatever is unusual about a record, such as an absent name or a bad time, leaves it to `field_mapping`.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from functools import lru_cache, partial
-from itertools import compress, repeat
+from itertools import repeat
+from operator import attrgetter
 from typing import Any, NamedTuple
 
+import msgspec
 import numpy as np
 
 from streamfilter.config.input import as_list
@@ -17,25 +19,16 @@ from streamfilter.errors import ReadingError
 from streamfilter.jit import Floats, Ints
 from streamfilter.wire import columns
 from streamfilter.wire.columns import Columns
-from streamfilter.wire.input.documents import Parser
-from streamfilter.wire.input.field_mapping import Mapper
+from streamfilter.wire.input.field_mapping import EXTRA_DEPTHS, Mapper
+from streamfilter.wire.input.formats.schema_registry import Registry
 from streamfilter.wire.input.paths import ABSENT, conditions, getter, matches
-from streamfilter.wire.input.projection import Column, LineProjection, Projection, TreeProjection
 from streamfilter.wire.input.scalars import Clock, to_name
+from streamfilter.wire.input.scanning.cells import INSTANT, MISSING, NULL, NUMBER
+from streamfilter.wire.input.scanning.scanner import FORMATS, Scanner
+from streamfilter.wire.input.scanning.table import Table
 from streamfilter.wire.reading import Reading, Record, Values
 
-_Row = list[float | None] | dict[str, float | None]
-_NAME, _NUMBER, _TIME = str | int, float | None, float | str | None
-_CONDITION = str | int | float | bool | None
-_EXTRAS = {
-    "x": float | list[float | _Row | None] | dict[str, float | _Row | None] | None,
-    "variance": Values,
-    "exposure": Values,
-    "trials": Values,
-    "matrices": None,
-}
-_PROBES = 8
-_LEAST_NESTING = 12
+_LONGEST_PATH = 9
 
 
 class Share(NamedTuple):
@@ -47,208 +40,215 @@ class Share(NamedTuple):
     """The records for the general way. Those that are in neither list were passed over."""
 
 
-def received_times(records: Sequence[Record]) -> Floats:
-    """Return the Kafka timestamps in seconds, with NaN for none."""
-    stamps = np.array([record.timestamp for record in records], dtype=float)
-    return np.where(stamps >= 0, stamps / 1e3, np.nan)
-
-
-def seconds(clock: Clock, times: Sequence[Any]) -> tuple[Floats, Floats | None]:
-    """Convert times, and give their folds. One that is absent is NaN, and one that is bad infinity."""
-    kinds = set(map(type, times))
-    if kinds <= {float, int} and (plain := clock.of_numbers(np.array(times, dtype=float))) is not None:
-        return plain, None
-
-    def convert(value: object) -> float | None:
-        try:
-            return None if value is ABSENT else clock.seconds(value)
-        except ReadingError:
-            return np.inf
-
-    found = list(map(lru_cache(None)(convert) if kinds == {str} else convert, times))
-    return np.array(found, dtype=float), np.array([getattr(t, "fold", 0.0) for t in found])
-
-
-class ColumnMapper:
-    def __init__(self, mappers: list[Mapper], parser: Parser, limits: Limits) -> None:
-        self._mappers, self._largest = mappers, limits.record_bytes
-        self._where: list[list[tuple[str, Callable[[Any], bool]]]] = [
-            [(path, lru_cache(4096, typed=True)(partial(matches, globs=globs))) for path, globs in where]
-            for where in (conditions(mapper.settings.where) for mapper in mappers)
-        ]
-        self._projections = list(_projections(mappers, parser, limits.nesting))
-
-    def decode(self, records: Sequence[Record]) -> Share | None:
-        """Read the records that are usual. None if a few probes find none."""
-        values = [record.value or b"" for record in records]
-        if max(map(len, values)) > self._largest:
-            values = [value if len(value) <= self._largest else b"" for value in values]
-        probes = values[:: len(values) // _PROBES + 1]
-        projection = next((one for one in self._projections if any(one.parse(probes))), None)
-        if projection is None:
+def scanner_for(mappers: list[Mapper], limits: Limits, registry: Registry | None) -> Scanner | None:
+    """Make a scanner for the mappings, unless one of them needs more than nested keys."""
+    paths = []
+    for mapper in mappers:
+        settings = mapper.settings
+        fields = [*as_list(mapper.values), *as_list(settings.time or "t"), *mapper.extras.values()]
+        if len(as_list(settings.time)) > 1 or not all(type(p) is str and _is_field(p) for p in fields):
             return None
-        parsed = projection.parse(values)
-        usable = list(map(bool, parsed))
-        index = np.flatnonzero(usable)
-        batch = _Batch(
-            list(compress(records, usable)),
-            projection.columns(list(filter(None, parsed))),
-            self._mappers[0].topic,
-        )
-        parts = [batch.apply(*own) for own in zip(self._mappers, self._where, strict=True)]
-        odd = batch.odd | (batch.wanted & ~batch.read)
-        readings, rows = _merged(parts, odd)
-        left = np.ones(len(records), dtype=bool)
-        left[index] = odd
-        return Share(readings, index[rows], np.flatnonzero(left))
+        paths += [*map(str, fields), *as_list(settings.stream or "stream"), *as_list(settings.sensor)]
+        paths += dict(conditions(settings.where))
+    paths = list(filter(_is_field, paths))
+    form = mappers[0].settings.format
+    if mappers[0].settings.protobuf_schema or any("[" in p or p.count(".") >= _LONGEST_PATH for p in paths):
+        return None
+    formats = [own for own in FORMATS if form in ("auto", own) and (own != "avro" or registry)]
+    return Scanner(paths, formats, limits, registry)
+
+
+def _is_field(path: str) -> bool:
+    return not path.startswith(("@", "="))
+
+
+def by_column(mappers: list[Mapper], table: Table, records: Sequence[Record]) -> Share:
+    batch = _Batch(table, records, mappers[0].topic)
+    parts = [batch.apply(mapper) for mapper in mappers]
+    left = ~table.accepted | table.unusual | (batch.wanted & ~batch.read)
+    readings, rows = parts[0]
+    if len(parts) > 1 or left[rows].any():
+        rows = np.concatenate([own for _, own in parts])
+        order = np.argsort(rows, kind="stable")
+        order = order[~left[rows[order]]]
+        readings, rows = columns.interleaved([own for own, _ in parts], order), rows[order]
+    return Share(readings, rows, np.flatnonzero(left))
 
 
 class _Batch:
-    """The parsed records. Its masks have an entry for each."""
+    """The scanned records. Its masks have an entry for each."""
 
-    def __init__(self, records: list[Record], column: Column, topic: str | None) -> None:
-        self._records, self._parsed, self._topic = records, column, topic
-        self._columns: dict[str, Sequence[Any]] = {}
-        self._received = received_times(records)
-        self.wanted, self.read, self.odd = np.zeros((3, len(records)), dtype=bool)
+    def __init__(self, table: Table, records: Sequence[Record], topic: str | None) -> None:
+        self._table, self._records, self._topic = table, records, topic
+        stamps = np.fromiter(map(attrgetter("timestamp"), records), dtype=float, count=len(records))
+        self._received = np.where(stamps >= 0, stamps / 1e3, np.nan)
+        self.wanted, self.read = np.zeros((2, len(records)), dtype=bool)
+        self._known: dict[object, Any] = {}
 
-    def apply(
-        self, mapper: Mapper, where: list[tuple[str, Callable[[Any], bool]]]
-    ) -> tuple[Sequence[Reading], Ints]:
-        """Return one mapping's readings and their rows. The readings of rows marked `odd` are void."""
-        settings, count = mapper.settings, len(self._records)
-        chosen = np.ones(count, dtype=bool)
+    def apply(self, mapper: Mapper) -> tuple[Sequence[Reading], Ints]:
+        """Return one mapping's readings and their rows. The readings of `unusual` rows are void."""
+        settings, table = mapper.settings, self._table
+        chosen = table.accepted.copy()
         if mapper.topics:
-            chosen &= np.fromiter(map(mapper.takes, self._records), bool, count)
-        for path, holds in where:
-            chosen &= np.fromiter(map(holds, self._column(path)), bool, count)
+            chosen &= self._once(
+                tuple(mapper.topics), lambda: np.array(list(map(mapper.takes, self._records)))
+            )
+        for path, globs in conditions(settings.where):
+            chosen &= self._holds(path, globs)
         self.wanted |= chosen
-        values = [self._column(path) for path in as_list(mapper.values)]
-        if all(ABSENT in column for column in values):
-            chosen &= np.any([[cell is not ABSENT for cell in column] for column in values], axis=0)
+        chosen &= np.any([table.kinds(path) != MISSING for path in as_list(mapper.values)], axis=0)
         self.read |= chosen
-        rows, mask = np.flatnonzero(chosen), chosen.tolist()
-        if not len(rows):
+        if not len(rows := np.flatnonzero(chosen)):
             return [], rows
-
-        def cells(path: str) -> Sequence[Any]:
-            return self._column(path) if len(rows) == count else list(compress(self._column(path), mask))
-
-        if settings.stream:
-            stream = self._names([cells(path) for path in as_list(settings.stream)], rows)
-        else:
-            default = map(partial(_stream_or_none, mapper), cells("stream"), compress(self._records, mask))
-            stream = self._names([list(default)], rows)
-        sensor = (
-            self._names([cells(path) for path in as_list(settings.sensor)], rows) if settings.sensor else None
+        stream = (
+            self._names(as_list(settings.stream), rows) if settings.stream else self._streams(mapper, rows)
         )
-        t, fold = seconds(mapper.clock, cells(as_list(settings.time or "t")[0]))
-        self.odd[rows] |= np.isinf(t)
+        sensor = self._names(as_list(settings.sensor), rows) if settings.sensor else None
+        t, fold = self._times(mapper.clock, as_list(settings.time or "t")[0], rows)
         mapper.has_read = True
         mapper.has_seen_time |= bool(np.isfinite(t).any())
         received = self._received[rows]
         found = Columns(stream, t, np.where(np.isnan(t), received, t), received, sensor, fold)
-        return _with_values(found, mapper, cells), rows
+        return self._with_values(found, mapper, rows), rows
 
-    def _column(self, path: str) -> Sequence[Any]:
-        if path not in self._columns:
+    def _once(self, key: object, make: Callable[[], Any]) -> Any:
+        """Share what several mappings need."""
+        if key not in self._known:
+            self._known[key] = make()
+        return self._known[key]
+
+    def _cells(self, path: str, rows: Ints) -> Any:
+        return self._once((path, rows.tobytes()), lambda: self._table.values(path, rows))
+
+    def _labels(self, path: str, rows: Ints) -> Any:
+        """Return what a path leads to, as each row's index into a list of values."""
+
+        def make() -> tuple[Ints, list[Any]]:
+            if _is_field(path):
+                return self._table.labels(path, rows)
             if path.startswith("="):
-                self._columns[path] = [path[1:]] * len(self._records)
-            elif path.startswith("@"):
-                self._columns[path] = list(
-                    map(getter(path, self._topic), repeat({}), self._records, repeat(()))
-                )
-            else:
-                self._columns[path] = self._parsed(path)
-        return self._columns[path]
+                return np.zeros_like(rows), [path[1:]]
+            records = list(map(self._records.__getitem__, rows.tolist()))
+            with suppress(TypeError, UnicodeError):
+                if path == "@key" and all(keys := list(map(bytes.decode, map(attrgetter("key"), records)))):
+                    return np.arange(len(rows)), keys
+            return np.arange(len(rows)), list(map(getter(path, self._topic), repeat({}), records, repeat(())))
 
-    def _names(self, parts: list[Sequence[Any]], rows: Ints) -> list[str]:
-        with suppress(TypeError, UnicodeError):
-            names = list(parts[0]) if len(parts) == 1 else list(map("/".join, zip(*parts, strict=True)))
-            if "".join(names).encode() and all(map(all, parts)):
-                return names
-        spelled = list(zip(*(map(to_name, part) for part in parts), strict=True))
-        self.odd[rows] |= [None in pieces for pieces in spelled]
-        return ["/".join(filter(None, pieces)) for pieces in spelled]
+        return self._once(("labels", path, rows.tobytes()), make)
 
+    def _holds(self, path: str, globs: list[str]) -> Any:
+        def make() -> Any:
+            holds, rows = np.zeros(len(self._records), dtype=bool), np.flatnonzero(self._table.accepted)
+            codes, values = self._labels(path, rows)
+            known = lru_cache(None, typed=True)(partial(matches, globs=globs))
+            found = [matches(one, globs) if isinstance(one, list | dict) else known(one) for one in values]
+            holds[rows] = np.array(found, dtype=bool).take(codes) if len(rows) else False
+            return holds
 
-def _stream_or_none(mapper: Mapper, field: Any, record: Record) -> str | None:
-    try:
-        return mapper.stream(None if field is ABSENT else field, record)
-    except ReadingError:
-        return None
+        if "*" in globs and _is_field(path):
+            return self._table.kinds(path) > NULL
+        return self._once((path, tuple(globs)), make)
 
+    def _names(self, paths: list[str], rows: Ints) -> list[str]:
+        """Join the paths' values. Where only one varies, each distinct name is made once."""
+        parts = [self._spelled(path, rows) for path in paths]
+        varying = [part for part in parts if len(part[1]) > 1] or parts[:1]
+        if len(varying) > 1:
+            return list(map("/".join, zip(*(_expanded(*part) for part in parts), strict=True)))
+        codes, names = varying[0]
+        if len(parts) > 1:
+            pieces = (own if len(own) == len(names) else own * len(names) for _, own in parts)
+            names = list(map("/".join, zip(*pieces, strict=True)))
+        return _expanded(codes, names)
 
-def _with_values(found: Columns, mapper: Mapper, cells: Column) -> Sequence[Reading]:
-    """Complete the readings: as columns if each has just one number, else one by one."""
-    extras = {part: cells(str(path)) for part, path in mapper.extras.items()}
-    extras = {part: column for part, column in extras.items() if column.count(ABSENT) < len(column)}
-    if isinstance(mapper.values, str):
-        y = cells(mapper.values)
-        if not extras and set(map(type, y)) <= {float, type(None)}:
-            found.y = np.array(y, dtype=float)
-            if not (absent := np.count_nonzero(np.isnan(found.y))) or absent == y.count(None):
-                for sentinel in mapper.numbers.sentinels:
-                    found.y[found.y == sentinel] = np.nan
-                return found
-    else:
-        rows = zip(*map(cells, mapper.values), strict=True)
-        lists = [[None if value is ABSENT else value for value in row] for row in rows]
-        y = list(map(mapper.namings["y"].arrange, found.stream, lists))
-    numbers = {"y": y} | {part: [None if v is ABSENT else v for v in own] for part, own in extras.items()}
-    if mapper.numbers.sentinels:
-        numbers = {part: [mapper.numbers.nested(v, part, 2) for v in own] for part, own in numbers.items()}
-    return found.readings_with(numbers)
+    def _spelled(self, path: str, rows: Ints) -> tuple[Ints, list[str]]:
+        codes, values = self._labels(path, rows)
+        if _are_names(values):
+            return codes, values
+        names = [to_name(value) or "" for value in values]
+        self._table.unusual[rows] |= np.array([not name for name in names])[codes]
+        return codes, names
 
+    def _streams(self, mapper: Mapper, rows: Ints) -> list[str]:
+        """Name the streams as `Mapper.stream` does."""
+        codes, fields = self._labels("stream", rows)
+        if fields == [ABSENT] and _are_names(keys := self._labels("@key", rows)[1]):
+            return list(keys)
+        if _are_names(fields):
+            return _expanded(codes, fields)
 
-def _merged(parts: list[tuple[Sequence[Reading], Ints]], odd: np.ndarray) -> tuple[Sequence[Reading], Ints]:
-    """Put the mappings' readings in the order of their records, leaving out those of odd records."""
-    if len(parts) == 1 and not odd.any():
-        return parts[0]
-    rows = np.concatenate([own for _, own in parts])
-    order = np.argsort(rows, kind="stable")
-    order = order[~odd[rows[order]]]
-    return columns.interleaved([readings for readings, _ in parts], order), rows[order]
+        def name(field: Any, row: int) -> str:
+            try:
+                return mapper.stream(None if field is ABSENT else field, self._records[row])
+            except ReadingError:
+                self._table.unusual[row] = True
+                return ""
 
+        return list(map(name, _expanded(codes, fields), rows.tolist()))
 
-def _projections(mappers: list[Mapper], parser: Parser, nesting: int) -> Iterator[Projection]:
-    """Yield a projection for each format in which these mappings' paths allow one."""
-    form, leaves = mappers[0].settings.format, _leaves(mappers)
-    if not leaves or nesting < _LEAST_NESTING or mappers[0].settings.protobuf_schema:
-        return
-    if parser.registry and form in ("auto", "avro", "protobuf"):
-        with suppress(ValueError):
-            times = {path: Any for path, kind in leaves.items() if kind is _TIME}
-            yield TreeProjection(leaves | times, parser.registry.parse, nesting)
-    for own in ("json", "msgpack"):
-        with suppress(ValueError):
-            yield from [TreeProjection(leaves, own, nesting)] if form in ("auto", own) else []
-    timed = {bool(mapper.settings.time) for mapper in mappers}
-    if form in ("auto", "influx") and len(timed) == 1 and all(mapper.settings.values for mapper in mappers):
-        with suppress(ValueError):
-            yield LineProjection(leaves, timed.pop())
+    def _times(self, clock: Clock, path: str, rows: Ints) -> tuple[Floats, Floats | None]:
+        """Convert the times, with NaN for one that is absent, and give their folds."""
+        kinds, numbers = self._table.kinds(path)[rows], self._table.numbers(path, rows)
+        t, fold = np.where(kinds == INSTANT, numbers, clock.of_numbers(numbers)), None
+        if len(others := np.flatnonzero(np.isnan(t) & (kinds > NULL))):
+            fold = np.zeros(len(rows))
+            t[others], fold[others] = clock.of_many(self._cells(path, rows[others]))
+            self._table.unusual[rows] |= np.isinf(t)
+        return t, fold
 
+    def _with_values(self, found: Columns, mapper: Mapper, rows: Ints) -> Sequence[Reading]:
+        """Complete the readings: as columns if their values have one plain form, else one by one."""
+        table, depth = self._table, 0 if mapper.settings.sensor else 1
+        extras = {part: str(at) for part, at in mapper.extras.items() if table.kinds(str(at)).any()}
+        if isinstance(mapper.values, str):
+            y = table.lists(mapper.values, rows) if depth else None
+            y = self._numbers(mapper, mapper.values, rows, depth) if y is None else y
+        else:
+            y = np.column_stack([self._numbers(mapper, path, rows, 0) for path in mapper.values])
+        parts = {part: self._nested(mapper, at, rows, EXTRA_DEPTHS[part]) for part, at in extras.items()}
+        if "matrices" in parts:
+            table.unusual[rows] |= table.kinds(extras["matrices"])[rows] > NULL
+        if y is None:
+            return found.readings_with(parts | {"y": self._nested(mapper, str(mapper.values), rows, depth)})
+        for sentinel in mapper.numbers.sentinels:
+            y[y == sentinel] = np.nan
+        found.y, naming = y, mapper.namings.get("y")
+        if naming and not naming.in_order:
+            parts["y"] = list(map(naming.arrange, found.stream, columns.with_none(y)))
+        return found.readings_with({"y": columns.with_none(y)} | parts) if parts else found
 
-def _leaves(mappers: list[Mapper]) -> dict[str, Any] | None:
-    """Return the type of each path into a message, or None if a mapping needs more than nested keys."""
-    leaves: dict[str, Any] = {}
-    for mapper in mappers:
-        settings = mapper.settings
-        times, one_each = as_list(settings.time or "t"), settings.sensor or isinstance(mapper.values, list)
-        numbers: list[tuple[str, Any]] = [
-            (path, _NUMBER if one_each else Values) for path in as_list(mapper.values)
-        ]
-        numbers += [(path, _EXTRAS[part]) for part, path in mapper.extras.items() if isinstance(path, str)]
-        if (
-            len(times) > 1
-            or list in map(type, mapper.extras.values())
-            or any(p[0] in "@=" for p, _ in numbers)
-        ):
-            return None
-        names = [(path, _NAME) for path in as_list(settings.stream or "stream") + as_list(settings.sensor)]
-        for path, kind in [*numbers, *names, (times[0], _TIME)]:
-            if leaves.setdefault(path, kind) is not kind:
+    def _numbers(self, mapper: Mapper, path: str, rows: Ints, depth: int) -> Any:
+        """Read one number from each row. Where `depth` allows lists and maps and there are any, give None."""
+        kinds, numbers = self._table.kinds(path)[rows], self._table.numbers(path, rows)
+        if len(others := np.flatnonzero((kinds > NULL) & (kinds != NUMBER))):
+            if depth and not {list, dict}.isdisjoint(map(type, self._cells(path, rows[others]))):
                 return None
-    tested = {path: _CONDITION for mapper in mappers for path, _ in conditions(mapper.settings.where)}
-    leaves = {path: kind for path, kind in (tested | leaves).items() if not path.startswith(("@", "="))}
-    return None if any("[" in path or path.count(".") > 8 for path in leaves) else leaves
+            read = self._nested(mapper, path, rows[others], 0)
+            numbers[others] = np.array(read, dtype=float)
+            self._table.unusual[rows[others]] |= [number != number for number in read]
+        return numbers
+
+    def _nested(self, mapper: Mapper, path: str, rows: Ints, depth: int) -> list[Any]:
+        cells = [None if cell is ABSENT else cell for cell in self._cells(path, rows)]
+        with suppress(msgspec.ValidationError):
+            if depth and not mapper.numbers.sentinels:
+                return msgspec.convert(cells, list[Values])
+        for k, cell in enumerate(cells):
+            try:
+                cells[k] = mapper.numbers.nested(cell, path, depth)
+            except ReadingError:
+                cells[k], self._table.unusual[rows[k]] = None, True
+        return cells
+
+
+def _expanded(codes: Ints, values: list[Any]) -> list[Any]:
+    if len(values) == len(codes):
+        return values
+    return list(np.fromiter(values, dtype=object, count=len(values)).take(codes).tolist())
+
+
+def _are_names(cells: list[Any]) -> bool:
+    try:
+        return bool("".join(cells).encode()) and all(cells)
+    except (TypeError, UnicodeError):
+        return False

@@ -1,8 +1,10 @@
 """From a batch of records to readings and dead letters."""
 
+import asyncio
 import logging
 from collections.abc import Iterator, Sequence
-from typing import Any
+from contextlib import suppress
+from operator import attrgetter
 
 import numpy as np
 
@@ -10,21 +12,17 @@ from streamfilter.config import Config
 from streamfilter.config.input import as_list
 from streamfilter.errors import ReadingError
 from streamfilter.wire import columns
-from streamfilter.wire.columns import Columns
-from streamfilter.wire.input.batch_scanner import scan
-from streamfilter.wire.input.column_mapping import ColumnMapper, Share, received_times, seconds
+from streamfilter.wire.input.column_mapping import Share, by_column, scanner_for
 from streamfilter.wire.input.documents import Parser
 from streamfilter.wire.input.field_mapping import Mapper, StreamError
-from streamfilter.wire.input.formats.schema_registry import is_framed
-from streamfilter.wire.input.paths import Document, conditions, is_plain
+from streamfilter.wire.input.paths import Document, conditions
 from streamfilter.wire.input.scalars import shown
-from streamfilter.wire.packed import pack
+from streamfilter.wire.input.scanning.scanner import load_kernel
 from streamfilter.wire.reading import DeadLetter, Decoded, Reading, Record
 
 log = logging.getLogger(__name__)
 
-_WORTH_COLUMNS = 16
-_WORTH_SCANNING = 64
+_WORTH_SCANNING = 16
 
 
 class _Format:
@@ -77,8 +75,8 @@ def _reads_keys(mapper: Mapper) -> bool:
 class Decoder:
     """Reads records as `[input]` directs. What a record gives depends on that record alone.
 
-    There are three ways, each quicker than the next and taking only what the next would read the same:
-    a batch of flat messages that are all alike, messages whose paths are nested keys, and anything.
+    A batch is scanned into columns where its format and paths allow. That takes only the records that it
+    would read as the general parser does, and the rest are read one by one.
     """
 
     def __init__(self, config: Config, default_stream: str | None = None, topic: str | None = None) -> None:
@@ -89,21 +87,28 @@ class Decoder:
         for mapper in self._mappers:
             by_format.setdefault(mapper.settings.parsing(), []).append(mapper)
         self._formats = [_Format(config, mappers) for mappers in by_format.values()]
-        alone = self._formats[0] if len(self._formats) == 1 else None
-        self._by_column = ColumnMapper(alone.mappers, alone.parser, config.limits) if alone else None
-        self._flat_fields = _flat_fields(self._mappers[0]) if len(self._mappers) == 1 else None
+        registry = self._formats[0].parser.registry
+        self._scanner = scanner_for(self._mappers, config.limits, registry) if len(by_format) == 1 else None
+        self._loaded: set[str | None] = {None}
         self._untimed = [mapper for mapper in self._mappers if not mapper.has_seen_time]
 
     async def prepare(self, records: Sequence[Record]) -> None:
-        """Fetch the schemas that `decode` will need.
+        """Fetch the schemas that `decode` will need, and compile its kernel without holding up the loop.
 
         A `UsageError` is fatal. Any other `StreamfilterError` means: try again later.
         """
+        if self._scanner and len(records) >= _WORTH_SCANNING:
+            probes = records[:: len(records) // _WORTH_SCANNING]
+            if (kind := self._scanner.format_of([record.value for record in probes])) not in self._loaded:
+                await asyncio.to_thread(load_kernel, kind)
+                self._loaded.add(kind)
         for form in self._formats:
             if registry := form.parser.registry:
-                own = [record for record in records if any(mapper.takes(record) for mapper in form.mappers)]
-                keys = [record.key for record in own if form.reads_keys]
-                await registry.fetch([*(record.value for record in own), *keys])
+                own = records
+                if all(mapper.topics for mapper in form.mappers):
+                    own = [record for record in own if any(mapper.takes(record) for mapper in form.mappers)]
+                keys = [record.key for record in own] if form.reads_keys else []
+                await registry.fetch([record.value for record in own] + keys)
 
     def decode(self, records: Sequence[Record]) -> Decoded:
         decoded = self._decode(records)
@@ -112,18 +117,14 @@ class Decoder:
         return decoded
 
     def _decode(self, records: Sequence[Record]) -> Decoded:
-        if len(records) < _WORTH_COLUMNS or not self._by_column:
-            return self._one_by_one(records, range(len(records)))
-        try:
-            form = self._formats[0]
-            keyed = list(map(form.parser.with_decoded_key, records)) if form.reads_keys else records
-        except ReadingError:
-            return self._one_by_one(records, range(len(records)))
-        if len(records) >= _WORTH_SCANNING and (alike := self._scan(keyed)):
-            return Decoded(alike, range(len(records)))
-        if (share := self._by_column.decode(keyed)) is None:
-            return self._one_by_one(records, range(len(records)))
-        return _joined(share, self._one_by_one(records, share.left.tolist()), len(records))
+        if self._scanner and len(records) >= _WORTH_SCANNING:
+            with suppress(ReadingError):  # A key that cannot be decoded.
+                form = self._formats[0]
+                keyed = list(map(form.parser.with_decoded_key, records)) if form.reads_keys else records
+                if table := self._scanner.scan(list(map(attrgetter("value"), records))):
+                    share = by_column(self._mappers, table, keyed)
+                    return _joined(share, self._one_by_one(records, share.left.tolist()), len(records))
+        return self._one_by_one(records, range(len(records)))
 
     def _one_by_one(self, records: Sequence[Record], positions: Sequence[int]) -> Decoded:
         readings: list[Reading] = []
@@ -154,39 +155,6 @@ class Decoder:
                     problem = problem or one
         return readings, problem
 
-    def _scan(self, records: Sequence[Record]) -> Columns | None:
-        """Read messages of one shape, with no part but a stream, a time, a sensor and values."""
-        if not (fields := self._flat_fields) or not (value := records[0].value) or is_framed(value):
-            return None
-        mapper, (first, problem) = self._mappers[0], self._read(records[0])
-        if problem or len(first) != 1 or type(first[0].y) is dict:
-            return None
-        values = pack([record.value for record in records])
-        if values.spans.lengths.max() > self._limits.record_bytes or (found := scan(values)) is None:
-            return None
-        parts: dict[str, Any] = {part: found[name] for part, name in fields.items() if name in found}
-        stream, y, t, sensor = (parts.pop(part, None) for part in ("stream", "y", "t", "sensor"))
-        named = all(names is None or (type(names) is list and all(names)) for names in (stream, sensor))
-        if parts or type(y) is not np.ndarray or not named or not {"metrics", "payload"}.isdisjoint(found):
-            return None
-        try:
-            stream = stream or [mapper.stream(None, record) for record in records]
-        except ReadingError:
-            return None
-        received, fold = received_times(records), None
-        if t is None:
-            t = received
-        elif type(t) is list or (plain := mapper.clock.of_numbers(t[:, 0])) is None:
-            t, fold = seconds(mapper.clock, t if type(t) is list else t[:, 0].tolist())
-        else:
-            t = plain
-        if np.isinf(t).any():
-            return None
-        y = y if type(first[0].y) is list else y[:, 0]
-        return Columns(
-            stream, np.ascontiguousarray(y), np.where(np.isnan(t), received, t), received, sensor, fold
-        )
-
     def _warn_of_absent_times(self) -> None:
         for mapper in [mapper for mapper in self._untimed if mapper.has_read]:
             self._untimed.remove(mapper)
@@ -195,16 +163,6 @@ class Decoder:
                     "input.time: no message so far has %s, so the Kafka timestamp is used where there is one",
                     " or ".join(as_list(mapper.settings.time)),
                 )
-
-
-def _flat_fields(mapper: Mapper) -> dict[str, Any] | None:
-    """Return the field of each part of a reading, if each is a key of its own and nothing is passed over."""
-    settings = mapper.settings
-    fields = {"stream": settings.stream or "stream", "y": mapper.values, "t": settings.time or "t"}
-    fields |= mapper.extras | ({"sensor": settings.sensor} if settings.sensor else {})
-    flat = all(isinstance(path, str) and is_plain(path) for path in fields.values())
-    selective = settings.where or settings.missing or settings.topic or settings.protobuf_schema
-    return fields if flat and not selective and len(set(map(str, fields.values()))) == len(fields) else None
 
 
 def _joined(share: Share, rest: Decoded, count: int) -> Decoded:

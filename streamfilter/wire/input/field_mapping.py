@@ -24,7 +24,7 @@ from streamfilter.wire.input.sensor_names import Naming
 from streamfilter.wire.reading import Reading, Record
 
 # The optional parts of a reading, and how deep their lists and maps may go.
-_EXTRA_DEPTHS = {"x": 2, "variance": 1, "exposure": 1, "trials": 1, "matrices": 4}
+EXTRA_DEPTHS = {"x": 2, "variance": 1, "exposure": 1, "trials": 1, "matrices": 4}
 
 _Part = Callable[[Document, Record, Item, str], Any]
 
@@ -41,8 +41,8 @@ def _extra_fields(settings: InputSettings, used: set[str]) -> dict[str, str | li
     """Find the optional parts' paths. In someone else's format a field called `x` may mean anything."""
     taken = {*as_list(settings.stream), *as_list(settings.time), *as_list(settings.sensor)}
     taken.update(as_list(settings.values))
-    expected = (set(_EXTRA_DEPTHS) if settings.values in (None, "y") else used) - taken
-    fields = {part: getattr(settings, part, None) or (part in expected and part) for part in _EXTRA_DEPTHS}
+    expected = (set(EXTRA_DEPTHS) if settings.values in (None, "y") else used) - taken
+    fields = {part: getattr(settings, part, None) or (part in expected and part) for part in EXTRA_DEPTHS}
     return {part: paths for part, paths in fields.items() if paths}
 
 
@@ -85,7 +85,7 @@ class Mapper:
         self._y = self._part("y", self.values, 0 if settings.sensor else 1)
         used = {part for model in self._models for part in _extras_of(model)}
         self.extras = _extra_fields(settings, used)
-        self._extras = [(part, self._part(part, at, _EXTRA_DEPTHS[part])) for part, at in self.extras.items()]
+        self._extras = [(part, self._part(part, at, EXTRA_DEPTHS[part])) for part, at in self.extras.items()]
         stated = (settings.stream, settings.sensor, settings.time, settings.x)
         others = (paths for part, paths in self.extras.items() if part != "x" or part in used)
         self._not_values = {p.removeprefix("fields.") for paths in (*stated, *others) for p in as_list(paths)}

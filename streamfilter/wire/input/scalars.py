@@ -3,7 +3,10 @@
 import math
 import reprlib
 from collections.abc import Iterable
+from contextlib import suppress
 from datetime import UTC, datetime, timedelta
+from functools import cache
+from operator import attrgetter
 from typing import Any
 
 import numpy as np
@@ -153,15 +156,31 @@ class Clock:
                 return number / per_second
         raise ReadingError("invalid_time", f"the time {number:g} is too large, even as nanoseconds")
 
-    def of_numbers(self, numbers: Floats) -> Floats | None:
-        """Convert many numbers at once, or return None unless they are all plainly in one unit."""
-        least, most = abs(numbers).min(), abs(numbers).max()
-        if self._format or self._in_days or not math.isfinite(most):
-            return None
-        for per_second in (self._per_second,) if self._per_second else _PER_SECOND.values():
-            if self._per_second or least < _LARGEST_SECONDS * per_second:
-                return numbers / per_second if most < _LARGEST_SECONDS * per_second else None
-        return None
+    def of_numbers(self, numbers: Floats) -> Floats:
+        """Convert many numbers at once, with NaN for each that takes more than a division."""
+        if self._format or self._in_days:
+            return np.full(len(numbers), np.nan)
+        if self._per_second:
+            return numbers / self._per_second
+        units = np.array([*_PER_SECOND.values(), np.nan])
+        per_second: Floats = units[np.searchsorted(_LARGEST_SECONDS * units[:-1], abs(numbers), "right")]
+        return numbers / per_second
+
+    def of_many(self, values: list[Any]) -> tuple[Floats, Floats]:
+        """Convert times in any spelling, and give their folds. None is NaN, and a bad one infinity."""
+        with suppress(TypeError, ValueError):
+            moments = [] if self._format else list(map(datetime.fromisoformat, values))
+            if moments and all(map(attrgetter("tzinfo"), moments)):
+                return np.array(list(map(datetime.timestamp, moments))), np.zeros(len(values))
+
+        def convert(value: object) -> float | None:
+            try:
+                return self.seconds(value)
+            except ReadingError:
+                return np.inf
+
+        found = list(map(cache(convert) if set(map(type, values)) == {str} else convert, values))
+        return np.array(found, dtype=float), np.array([getattr(t, "fold", 0.0) for t in found])
 
     def of_datetime(self, moment: datetime) -> float:
         if moment.tzinfo is not None:

@@ -17,8 +17,8 @@ from streamfilter.wire.input.formats.json_msgpack import check_nesting
 _CONNECT = "streamfilter-connect"
 
 
-def avro_parser(texts: list[str], nesting: int) -> Callable[[bytes], Any]:
-    """Make a parser for the last schema, which may refer to the others. Raises `ValueError` for a bad one."""
+def parse_schema(texts: list[str]) -> tuple[Any, dict[str, Any]]:
+    """Parse the last schema, which may refer to the others. Also returns the named types."""
     fastavro = require("fastavro", "fastavro", "reading Avro")
     for base in ("int", "long", "bytes", "record"):
         fastavro.read.LOGICAL_READERS[f"{base}-{_CONNECT}"] = _read_connect
@@ -27,7 +27,13 @@ def avro_parser(texts: list[str], nesting: int) -> Callable[[bytes], Any]:
         schema = [fastavro.parse_schema(json.loads(text, object_hook=_marked), named) for text in texts][-1]
     except Exception as error:  # fastavro raises a dozen unrelated types.
         raise ValueError(f"is not valid Avro: {error}") from None
-    whole, read = "".join(texts), fastavro.schemaless_reader
+    return schema, named
+
+
+def avro_parser(texts: list[str], nesting: int) -> Callable[[bytes], Any]:
+    """Make a parser for the last schema. Raises `ValueError` for a bad one."""
+    schema, named = parse_schema(texts)
+    whole, read = "".join(texts), require("fastavro", "fastavro", "reading Avro").schemaless_reader
     needs_converting = re.search(r'"(decimal|uuid|date|time-\w+)"', whole) is not None
     may_nest = len(texts) > 1 or _depth(json.loads(texts[-1]), named) > nesting
 
@@ -36,7 +42,8 @@ def avro_parser(texts: list[str], nesting: int) -> Callable[[bytes], Any]:
         try:
             parsed = read(stream, schema, None)
         except Exception as error:
-            raise ReadingError("malformed", f"not valid Avro: {str(error)[:200] or 'cut short'}") from None
+            cause = "" if isinstance(error, EOFError) else str(error)[:200]
+            raise ReadingError("malformed", f"not valid Avro: {cause or 'cut short'}") from None
         if stream.tell() != len(body):
             raise ReadingError("malformed", "not valid Avro: bytes follow the record")
         if may_nest:

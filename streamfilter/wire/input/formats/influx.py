@@ -57,10 +57,10 @@ def _past_blanks(text: str, position: int) -> int:
 def _document(line: re.Match[str]) -> Document:
     name = re.sub(r"\\([, ])", r"\1", line["name"]) if "\\" in line["name"] else line["name"]
     pairs = _TAG.findall(line["tags"])
-    tags = {_unescaped(key): _unescaped(tag) for key, tag in pairs}
+    tags = {unescaped(key): unescaped(tag) for key, tag in pairs}
     if len(tags) < len(pairs):
         raise ValueError("a tag is repeated")
-    fields = {_unescaped(key): _field(text) for key, text in _FIELD.findall(line["fields"])}
+    fields = {unescaped(key): _field(text) for key, text in _FIELD.findall(line["fields"])}
     time = int(line["time"]) if line["time"] else None
     if time and time not in _INTEGERS["i"]:
         raise ValueError("the timestamp is out of range")
@@ -98,5 +98,5 @@ def _field(text: str) -> Any:
     return number
 
 
-def _unescaped(text: str) -> str:
+def unescaped(text: str) -> str:
     return re.sub(r"\\([,= ])", r"\1", text) if "\\" in text else text

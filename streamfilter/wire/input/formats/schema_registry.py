@@ -8,11 +8,11 @@ from urllib.parse import quote, unquote
 
 from streamfilter.config.input import split_login
 from streamfilter.errors import ReadingError, StreamfilterError, UsageError
-from streamfilter.wire.input.formats.avro import avro_parser
+from streamfilter.wire.input.formats.avro import avro_parser, parse_schema
 from streamfilter.wire.input.formats.json_msgpack import parse_json
 from streamfilter.wire.input.formats.protobuf import framed_parser
 
-_FRAME_BYTES = 5
+FRAME_BYTES = 5
 _TIMEOUT_SECONDS = 10
 _SCHEMA_NOT_FOUND = 40403
 
@@ -21,7 +21,7 @@ _Parser = Callable[[bytes], Any]
 
 def is_framed(raw: bytes) -> bool:
     """Tell whether a key or value begins as a frame does. A small binary integer has the schema id 0."""
-    return len(raw) >= _FRAME_BYTES and raw[0] == 0 and any(raw[1:_FRAME_BYTES])
+    return len(raw) >= FRAME_BYTES and raw[0] == 0 and any(raw[1:FRAME_BYTES])
 
 
 class Registry:
@@ -32,11 +32,14 @@ class Registry:
         self._nesting = nesting
         self._parsers: dict[int, _Parser | str] = {}
         """For each schema id, its parser or why there is none."""
+        self.json_ids: set[int] = set()
+        self.avro_schemas: dict[int, tuple[Any, dict[str, Any]]] = {}
+        """Each with the types that it names, as fastavro parses them."""
 
     async def fetch(self, values: Iterable[bytes | None]) -> None:
         """Get the schemas that these values need and that are not yet known."""
-        frames = {value[:_FRAME_BYTES] for value in values if value and value[0] == 0}
-        wanted = {int.from_bytes(frame[1:]) for frame in frames if len(frame) == _FRAME_BYTES}
+        frames = {value[:FRAME_BYTES] for value in values if value and value[0] == 0}
+        wanted = {int.from_bytes(frame[1:]) for frame in frames if len(frame) == FRAME_BYTES}
         if wanted <= self._parsers.keys():
             return
         import aiohttp
@@ -76,13 +79,13 @@ class Registry:
         )
 
     def parse(self, value: bytes) -> Any:
-        if len(value) < _FRAME_BYTES or value[0] != 0:
+        if len(value) < FRAME_BYTES or value[0] != 0:
             raise ReadingError("malformed", "the value does not begin with a zero byte and a schema id")
-        schema_id = int.from_bytes(value[1:_FRAME_BYTES])
+        schema_id = int.from_bytes(value[1:FRAME_BYTES])
         parser = self._parsers.get(schema_id, "is not in the registry")
         if isinstance(parser, str):
             raise ReadingError("unknown_schema", f"schema {schema_id} {parser}")
-        return parser(value[_FRAME_BYTES:])
+        return parser(value[FRAME_BYTES:])
 
     async def _parser(self, session: Any, schema_id: int) -> _Parser | str | None:
         # Ids are signed 32-bit numbers, and a registry may answer a larger one with any error.
@@ -91,6 +94,7 @@ class Registry:
             return None
         kind = entry.get("schemaType", "AVRO")
         if kind == "JSON":
+            self.json_ids.add(schema_id)
             return lambda body: parse_json(body, self._nesting)
         if kind not in ("AVRO", "PROTOBUF"):
             return f"is {kind}; only Avro, Protobuf and JSON are read"
@@ -98,7 +102,9 @@ class Registry:
         try:
             if kind == "PROTOBUF":
                 return framed_parser(entry["schema"], references, self._nesting)
-            return avro_parser([*references.values(), entry["schema"]], self._nesting)
+            texts = [*references.values(), entry["schema"]]
+            self.avro_schemas[schema_id] = parse_schema(texts)
+            return avro_parser(texts, self._nesting)
         except UsageError:
             raise
         except ValueError as error:
