@@ -27,6 +27,7 @@ from streamfilter.kafka.repartition.state import CopierState
 from streamfilter.kafka.task import keep_trying
 from streamfilter.kafka.worker import Worker
 from streamfilter.monitor import Activity
+from streamfilter.wire.output.schemas import with_schema_ids
 
 log = logging.getLogger(__name__)
 
@@ -87,6 +88,7 @@ async def _work(config: Config, activity: Activity, stop: asyncio.Event) -> None
 
 async def _start(config: Config, activity: Activity) -> Worker:
     topics = await prepare_topics(config)
+    config = await with_schema_ids(config)
     await asyncio.to_thread(load_kernels, config)  # Compiling would stop the heartbeats, so it comes first.
     # A batch makes thousands of objects and no cycles; at the default threshold they are traced repeatedly.
     gc.freeze()
