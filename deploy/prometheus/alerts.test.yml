@@ -173,90 +173,134 @@ tests:
               summary: Dead letters (malformed) exceed 1% of the readings
               runbook: docs/runbook.md#streamfilterdeadletters
 
-  - name: variances too small, too large, right, and too little data to tell
+  - name: a quota begins to bite
     interval: 1m
     input_series:
-      - series: 'streamfilter_nis_total{job="streamfilter",instance="a",model="bold"}'
-        values: 0+300x50
-      - series: 'streamfilter_nis_degrees_of_freedom_total{job="streamfilter",instance="a",model="bold"}'
-        values: 0+100x50
-      - series: 'streamfilter_nis_total{job="streamfilter",instance="a",model="timid"}'
-        values: 0+30x50
-      - series: 'streamfilter_nis_degrees_of_freedom_total{job="streamfilter",instance="a",model="timid"}'
-        values: 0+100x50
-      - series: 'streamfilter_nis_total{job="streamfilter",instance="a",model="right"}'
-        values: 0+110x50
-      - series: 'streamfilter_nis_degrees_of_freedom_total{job="streamfilter",instance="a",model="right"}'
-        values: 0+100x50
-      - series: 'streamfilter_nis_total{job="streamfilter",instance="a",model="sparse"}'
-        values: 0+3x50
-      - series: 'streamfilter_nis_degrees_of_freedom_total{job="streamfilter",instance="a",model="sparse"}'
-        values: 0+1x50
+      - series: 'streamfilter_throttled_seconds_total{job="streamfilter",instance="a",quota="fetch"}'
+        values: '0+2x20 40+55x30'
     alert_rule_test:
-      - {alertname: StreamfilterModelMisfit, eval_time: 20m, exp_alerts: []}
-      - alertname: StreamfilterModelMisfit
+      - {alertname: StreamfilterThrottled, eval_time: 20m, exp_alerts: []}
+      - alertname: StreamfilterThrottled
         eval_time: 45m
         exp_alerts:
-          - exp_labels: {severity: warning, job: streamfilter, model: bold}
+          - exp_labels: {severity: warning, job: streamfilter, quota: fetch}
             exp_annotations:
-              summary: The variances of model bold are off by more than a factor of 2
-              runbook: docs/runbook.md#streamfiltermodelmisfit
-          - exp_labels: {severity: warning, job: streamfilter, model: timid}
-            exp_annotations:
-              summary: The variances of model timid are off by more than a factor of 2
-              runbook: docs/runbook.md#streamfiltermodelmisfit
+              summary: "The brokers' fetch quota holds streamfilter back"
+              runbook: docs/runbook.md#streamfilterthrottled
 
-  - name: a misfit stream moves to another process
+  - name: one sensor recovers at once, one drifts and one falls silent
     interval: 1m
     input_series:
-      - series: 'streamfilter_stream_score{job="streamfilter",instance="a",model="m",stream="bad"}'
-        values: 9x15 stale
-      - series: 'streamfilter_stream_score{job="streamfilter",instance="b",model="m",stream="bad"}'
-        values: _x15 9x25
-      - series: 'streamfilter_stream_score{job="streamfilter",instance="a",model="m",stream="good"}'
-        values: 3x40
+      - series: 'streamfilter_alarm{job="streamfilter",instance="a",model="m",stream="s",sensor="north",reason="outlier"}'
+        values: '1x1 stale'
+      - series: 'streamfilter_alarm{job="streamfilter",instance="a",model="m",stream="s",sensor="roof",reason="drift"}'
+        values: '_x5 1x10'
+      - series: 'streamfilter_alarm{job="streamfilter",instance="a",model="m",stream="s",sensor="east",reason="silent"}'
+        values: '_x5 1x10'
     alert_rule_test:
-      - {alertname: StreamfilterStreamMisfit, eval_time: 25m, exp_alerts: []}
+      - {alertname: StreamfilterSensorSuspect, eval_time: 4m, exp_alerts: []}
+      - alertname: StreamfilterSensorSuspect
+        eval_time: 8m
+        exp_alerts:
+          - exp_labels: {severity: warning, job: streamfilter, model: m, stream: s, sensor: roof, reason: drift}
+            exp_annotations:
+              summary: "Sensor roof of s has failed: drift"
+              runbook: docs/runbook.md#streamfiltersensorsuspect
+      - {alertname: StreamfilterSensorSilent, eval_time: 4m, exp_alerts: []}
+      - alertname: StreamfilterSensorSilent
+        eval_time: 8m
+        exp_alerts:
+          - exp_labels: {severity: warning, job: streamfilter, model: m, stream: s, sensor: east}
+            exp_annotations:
+              summary: "Sensor east of s has stopped reporting"
+              runbook: docs/runbook.md#streamfiltersensorsilent
+
+  - name: a silent stream gives one alert, not one for each sensor
+    interval: 1m
+    input_series:
+      - series: 'streamfilter_alarm{job="streamfilter",instance="a",model="m",stream="s",reason="silent"}'
+        values: '_x5 1x10'
+      - series: 'streamfilter_alarm{job="streamfilter",instance="a",model="m",stream="s",sensor="roof",reason="silent"}'
+        values: '_x5 1x10'
+    alert_rule_test:
+      - {alertname: StreamfilterStreamSilent, eval_time: 4m, exp_alerts: []}
+      - alertname: StreamfilterStreamSilent
+        eval_time: 8m
+        exp_alerts:
+          - exp_labels: {severity: warning, job: streamfilter, model: m, stream: s}
+            exp_annotations:
+              summary: "s has stopped reporting"
+              runbook: docs/runbook.md#streamfilterstreamsilent
+      - {alertname: StreamfilterSensorSilent, eval_time: 8m, exp_alerts: []}
+
+  - name: a clock goes wrong
+    interval: 1m
+    input_series:
+      - series: 'streamfilter_alarm{job="streamfilter",instance="a",model="m",stream="s",reason="clock"}'
+        values: '_x5 1x10'
+    alert_rule_test:
+      - {alertname: StreamfilterClock, eval_time: 4m, exp_alerts: []}
+      - alertname: StreamfilterClock
+        eval_time: 8m
+        exp_alerts:
+          - exp_labels: {severity: warning, job: streamfilter, model: m, stream: s}
+            exp_annotations:
+              summary: "The timestamps of s are wrong"
+              runbook: docs/runbook.md#streamfilterclock
+
+  - name: a misfit stream moves to another process, and a high score alone is no alert
+    interval: 1m
+    input_series:
+      - series: 'streamfilter_alarm{job="streamfilter",instance="a",model="m",stream="bad",reason="misfit"}'
+        values: '1x10 stale'
+      - series: 'streamfilter_alarm{job="streamfilter",instance="b",model="m",stream="bad",reason="misfit"}'
+        values: '_x10 1x15'
+      - series: 'streamfilter_stream_score{job="streamfilter",instance="a",model="m",stream="good"}'
+        values: '30x25'
+    alert_rule_test:
+      - {alertname: StreamfilterStreamMisfit, eval_time: 12m, exp_alerts: []}
       - alertname: StreamfilterStreamMisfit
-        eval_time: 35m
+        eval_time: 17m
         exp_alerts:
           - exp_labels: {severity: info, job: streamfilter, model: m, stream: bad}
             exp_annotations:
-              summary: bad does not follow model m
+              summary: "bad does not follow model m"
               runbook: docs/runbook.md#streamfilterstreammisfit
 
-  - name: one sensor recovers and another goes from outlier to stuck
+  - name: most of one model's streams do not fit it, and a few of another's
     interval: 1m
     input_series:
-      - series: 'streamfilter_sensor_suspect{job="streamfilter",instance="a",model="m",stream="s",sensor="north",reason="outlier"}'
-        values: 1x5 stale
-      - series: 'streamfilter_sensor_suspect{job="streamfilter",instance="a",model="m",stream="s",sensor="roof",reason="outlier"}'
-        values: 1x5 stale
-      - series: 'streamfilter_sensor_suspect{job="streamfilter",instance="a",model="m",stream="s",sensor="roof",reason="stuck"}'
-        values: _x6 1x20
+      - series: 'streamfilter_alarms{job="streamfilter",instance="a",model="wrong",reason="misfit"}'
+        values: '60x40'
+      - series: 'streamfilter_streams{job="streamfilter",instance="a",model="wrong"}'
+        values: '100x40'
+      - series: 'streamfilter_alarms{job="streamfilter",instance="a",model="right",reason="misfit"}'
+        values: '6x40'
+      - series: 'streamfilter_streams{job="streamfilter",instance="a",model="right"}'
+        values: '100x40'
     alert_rule_test:
-      - {alertname: StreamfilterSensorSuspect, eval_time: 10m, exp_alerts: []}
-      - alertname: StreamfilterSensorSuspect
-        eval_time: 16m
+      - {alertname: StreamfilterModelMisfit, eval_time: 20m, exp_alerts: []}
+      - alertname: StreamfilterModelMisfit
+        eval_time: 35m
         exp_alerts:
-          - exp_labels: {severity: warning, job: streamfilter, model: m, stream: s, sensor: roof}
+          - exp_labels: {severity: warning, job: streamfilter, model: wrong}
             exp_annotations:
-              summary: Sensor roof of s is kept out of the estimate
-              runbook: docs/runbook.md#streamfiltersensorsuspect
+              summary: "Many streams do not follow model wrong"
+              runbook: docs/runbook.md#streamfiltermodelmisfit
 
-  - name: one stream of two falls silent
+  - name: the alarms outgrow those that are named
     interval: 1m
     input_series:
-      - series: 'streamfilter_stream_last_seen_timestamp_seconds{job="streamfilter",instance="a",model="m",stream="silent"}'
-        values: '0x130'
-      - series: 'streamfilter_stream_last_seen_timestamp_seconds{job="streamfilter",instance="a",model="m",stream="live"}'
-        values: 0+60x130
+      - series: 'streamfilter_alarms{job="streamfilter",instance="a",model="m",reason="stuck"}'
+        values: '1x10 5x10'
+      - series: 'streamfilter_alarm{job="streamfilter",instance="a",model="m",stream="s",sensor="roof",reason="stuck"}'
+        values: '1x21'
     alert_rule_test:
-      - {alertname: StreamfilterStreamSilent, eval_time: 119m, exp_alerts: []}
-      - alertname: StreamfilterStreamSilent
-        eval_time: 127m
+      - {alertname: StreamfilterTooManyAlarms, eval_time: 10m, exp_alerts: []}
+      - alertname: StreamfilterTooManyAlarms
+        eval_time: 18m
         exp_alerts:
-          - exp_labels: {severity: info, job: streamfilter, model: m, stream: silent}
+          - exp_labels: {severity: warning, job: streamfilter}
             exp_annotations:
-              summary: silent has sent nothing for two hours
-              runbook: docs/runbook.md#streamfilterstreamsilent
+              summary: "More alarms are open than the metrics name"
+              runbook: docs/runbook.md#streamfiltertoomanyalarms

@@ -100,44 +100,81 @@ groups:
           summary: "Dead letters ({{ $labels.reason }}) exceed 1% of the readings"
           runbook: docs/runbook.md#streamfilterdeadletters
 
-      - alert: StreamfilterModelMisfit
-        expr: |
-          abs(log2(
-            sum by (job, model) (rate(streamfilter_nis_total[15m]))
-            / sum by (job, model) (rate(streamfilter_nis_degrees_of_freedom_total[15m]))
-          )) > 1
-          and
-          sum by (job, model) (increase(streamfilter_nis_degrees_of_freedom_total[15m])) > 100
-        for: 30m
+      - alert: StreamfilterThrottled
+        expr: max by (job, quota) (rate(streamfilter_throttled_seconds_total[10m])) > 0.5
+        for: 10m
         labels:
           severity: warning
         annotations:
-          summary: "The variances of model {{ $labels.model }} are off by more than a factor of 2"
-          runbook: docs/runbook.md#streamfiltermodelmisfit
+          summary: "The brokers' {{ $labels.quota }} quota holds streamfilter back"
+          runbook: docs/runbook.md#streamfilterthrottled
+
+      # The daemon raises an alarm only for a lasting fault, so these rules need not wait long.
+      - alert: StreamfilterSensorSuspect
+        expr: max by (job, model, stream, sensor, reason) (streamfilter_alarm{sensor!="", reason!~"silent|clock|misfit"})
+        for: 2m
+        labels:
+          severity: warning
+        annotations:
+          summary: "Sensor {{ $labels.sensor }} of {{ $labels.stream }} has failed: {{ $labels.reason }}"
+          runbook: docs/runbook.md#streamfiltersensorsuspect
+
+      - alert: StreamfilterSensorSilent
+        expr: |
+          max by (job, model, stream, sensor) (streamfilter_alarm{sensor!="", reason="silent"})
+          unless on (job, model, stream) streamfilter_alarm{sensor="", reason="silent"}
+        for: 2m
+        labels:
+          severity: warning
+        annotations:
+          summary: "Sensor {{ $labels.sensor }} of {{ $labels.stream }} has stopped reporting"
+          runbook: docs/runbook.md#streamfiltersensorsilent
+
+      - alert: StreamfilterStreamSilent
+        expr: max by (job, model, stream) (streamfilter_alarm{sensor="", reason="silent"})
+        for: 2m
+        labels:
+          severity: warning
+        annotations:
+          summary: "{{ $labels.stream }} has stopped reporting"
+          runbook: docs/runbook.md#streamfilterstreamsilent
+
+      - alert: StreamfilterClock
+        expr: max by (job, model, stream) (streamfilter_alarm{reason="clock"})
+        for: 2m
+        labels:
+          severity: warning
+        annotations:
+          summary: "The timestamps of {{ $labels.stream }} are wrong"
+          runbook: docs/runbook.md#streamfilterclock
 
       - alert: StreamfilterStreamMisfit
-        expr: max by (job, model, stream) (streamfilter_stream_score) > 6
-        for: 30m
+        expr: max by (job, model, stream) (streamfilter_alarm{reason="misfit"})
+        for: 15m
         labels:
           severity: info
         annotations:
           summary: "{{ $labels.stream }} does not follow model {{ $labels.model }}"
           runbook: docs/runbook.md#streamfilterstreammisfit
 
-      - alert: StreamfilterSensorSuspect
-        expr: max by (job, model, stream, sensor) (streamfilter_sensor_suspect) == 1
-        for: 15m
+      - alert: StreamfilterModelMisfit
+        expr: |
+          sum by (job, model) (streamfilter_alarms{reason="misfit"})
+          > clamp_min(0.25 * sum by (job, model) (streamfilter_streams), 4)
+        for: 30m
         labels:
           severity: warning
         annotations:
-          summary: "Sensor {{ $labels.sensor }} of {{ $labels.stream }} is kept out of the estimate"
-          runbook: docs/runbook.md#streamfiltersensorsuspect
+          summary: "Many streams do not follow model {{ $labels.model }}"
+          runbook: docs/runbook.md#streamfiltermodelmisfit
 
-      - alert: StreamfilterStreamSilent
-        expr: time() - max by (job, model, stream) (streamfilter_stream_last_seen_timestamp_seconds) > 2 * 3600
+      - alert: StreamfilterTooManyAlarms
+        expr: |
+          sum by (job) (streamfilter_alarms)
+          > (count by (job) (streamfilter_alarm) or 0 * sum by (job) (streamfilter_alarms))
         for: 5m
         labels:
-          severity: info
+          severity: warning
         annotations:
-          summary: "{{ $labels.stream }} has sent nothing for two hours"
-          runbook: docs/runbook.md#streamfilterstreamsilent
+          summary: "More alarms are open than the metrics name"
+          runbook: docs/runbook.md#streamfiltertoomanyalarms

@@ -23,7 +23,7 @@ _LISTEN = "STREAMFILTER_HTTP__LISTEN"
 
 
 def run_demo(seconds: float | None) -> None:
-    """Show posteriors for `seconds`, or until a signal."""
+    """Show estimates for `seconds`, or until a signal."""
     console, board, stop = Console(highlight=False, markup=False, soft_wrap=True), Board(), _Stop()
     logging.getLogger("aiokafka").addHandler(logging.NullHandler())  # its retries would tear the table
     settings = {_LISTEN: os.environ[_LISTEN]} if _LISTEN in os.environ else {}

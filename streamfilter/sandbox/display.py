@@ -1,4 +1,4 @@
-"""The demo's posteriors beside the truth: a live table on a terminal, plain lines anywhere else."""
+"""The demo's estimates beside the truth: a live table on a terminal, plain lines anywhere else."""
 
 import asyncio
 import math
@@ -17,7 +17,7 @@ from streamfilter.sandbox.simulator import SimulatedReading
 
 _BARS = "▁▂▃▄▅▆▇█"
 _TREND_STEPS = 10
-_COLUMNS = {"Stream": 12, "Truth": 5, "Posterior": 12, "Last 10 s": 10, "Simulated fault": 15, "Flagged": 13}
+_COLUMNS = {"Stream": 12, "Truth": 5, "Level": 12, "Last 10 s": 10, "Simulated fault": 15, "Alarm": 13}
 
 
 @dataclass
@@ -25,17 +25,17 @@ class _Comparison:
     reading: SimulatedReading
     estimate: float
     margin: float
-    flags: list[str]
 
 
 class Board:
-    """Pairs each posterior with the reading that it came from, and keeps the score."""
+    """Pairs each level with the reading that it came from, tracks the alarms, and keeps the score."""
 
     def __init__(self) -> None:
-        self.posteriors = 0
+        self.readings = 0
         self.started = asyncio.Event()
         self._awaited: dict[tuple[str, int], SimulatedReading] = {}
         self._rows: dict[str, _Comparison] = {}
+        self._alarms: dict[str, list[str]] = defaultdict(list)
         self._trends: dict[str, deque[float]] = defaultdict(lambda: deque(maxlen=10))
         self._filter_squares = self._average_squares = 0.0
         self._covered = 0
@@ -44,28 +44,33 @@ class Board:
         self._awaited.update({(reading.stream, reading.step): reading for reading in readings})
 
     def receive(self, message: bytes) -> None:
-        posterior = orjson.loads(message)
-        reading = self._awaited.pop((posterior["stream"], posterior["step"]), None)
-        mean, variance = posterior["state"]["mean"][0], posterior["state"]["var"][0]
-        present = [value for value in reading.y if value is not None] if reading else []
-        if reading is None or variance is None or not present:
+        """Take in a row or an event."""
+        record = orjson.loads(message)
+        if "event" in record:
+            alarm = f"{record['sensor']}: {record['reason']}" if record["sensor"] else record["reason"]
+            others = [other for other in self._alarms[record["stream"]] if other != alarm]
+            self._alarms[record["stream"]] = others + [alarm] * (record["event"] == "raised")
             return
-        row = _Comparison(reading, mean, 1.96 * math.sqrt(variance), posterior.get("flags", []))
+        reading, mean = self._awaited.pop((record["stream"], record["step"]), None), record["level"]
+        if reading is None or record["level_upper"] is None:
+            return
+        present = [value for value in reading.y if value is not None]
+        row = _Comparison(reading, mean, record["level_upper"] - mean)
         self._rows[reading.stream] = row
         if reading.step % _TREND_STEPS == 1:
             self._trends[reading.stream].append(mean)
-        self.posteriors += 1
+        self.readings += 1
         self.started.set()
         self._filter_squares += (mean - reading.truth) ** 2
         self._average_squares += (fmean(present) - reading.truth) ** 2
         self._covered += abs(mean - reading.truth) <= row.margin
 
     def score(self) -> str:
-        if not (count := self.posteriors):
-            return "No posteriors yet."
+        if not (count := self.readings):
+            return "No readings yet."
         filtered, averaged = (math.sqrt(s / count) for s in (self._filter_squares, self._average_squares))
         return (
-            f"{count:,} posteriors, {self._covered / count:.0%} with the truth in their 95% band.\n"
+            f"{count:,} readings, {self._covered / count:.0%} with the truth in their 95% band.\n"
             f"RMS error {filtered:.2f} °C; the sensors' plain average has {averaged:.2f} °C."
         )
 
@@ -85,7 +90,7 @@ class Board:
     def _lines(self) -> list[str]:
         return [
             f"{stream}  step {row.reading.step:<5} truth {row.reading.truth:6.2f}  "
-            f"posterior {row.estimate:6.2f} +/- {row.margin:.2f}  {' '.join(row.flags)}".rstrip()
+            f"level {row.estimate:6.2f} +/- {row.margin:.2f}  {', '.join(self._alarms[stream])}".rstrip()
             for stream, row in sorted(self._rows.items())
         ]
 
@@ -100,7 +105,7 @@ class Board:
                 Text.assemble((f"{row.estimate:.2f}", "bold"), (f" ± {row.margin:.2f}", "dim")),
                 Text(_sparkline(self._trends[stream]), "cyan"),
                 Text(str(row.reading.fault or ""), "yellow"),
-                Text(" ".join(row.flags[:1]), "bold red"),
+                Text(" ".join(self._alarms[stream][:1]), "bold red"),
             )
         return table
 

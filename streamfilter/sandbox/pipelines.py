@@ -1,4 +1,4 @@
-"""The demo's two ways from readings to posteriors: the daemon on Kafka, or the embedded engine."""
+"""The demo's two ways from readings to results: the daemon on Kafka, or the embedded engine."""
 
 import asyncio
 import os
@@ -30,7 +30,7 @@ from streamfilter.wire.reading import Message
 Feed = AsyncIterator[list[SimulatedReading]]
 Receive = Callable[[bytes], None]
 Flow = Callable[[Feed, Receive], Coroutine[Any, Any, None]]
-"""Filters readings and hands over their posteriors, until cancelled."""
+"""Filters readings and hands over their rows and events, until cancelled."""
 
 _PARTITIONS = 2
 _STOP_SECONDS = 15
@@ -86,8 +86,8 @@ async def embedded(config: Config) -> AsyncIterator[tuple[str, Flow]]:
             store.commit()
             activity.committed(0, result.counters, time.time() - filtered, time.time() - arrived)
             activity.beat()
-            for posterior in result.values:
-                receive(posterior)
+            for message in (*result.values, *engine.encode_events(result.events)[1]):
+                receive(message)
 
     with TemporaryDirectory(prefix="streamfilter-demo-") as folder, Store(Path(folder, "state.db")) as store:
         async with serve(activity, config.http) as url:

@@ -6,7 +6,7 @@ import time
 import tomllib
 from collections.abc import AsyncIterator, Mapping
 from importlib import resources
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 import orjson
@@ -20,14 +20,15 @@ _CLIMATE = 21.0
 _PULL = 0.001
 """Towards the climate, per step: too weak for the filter to notice, enough for a run of weeks."""
 _MISSING = 0.02
+_DRIFT = 0.025
+"""Per step: too little for any one reading to stand out."""
 
 
 class Fault(NamedTuple):
     """Of one sensor. It starts at step `start`, lasts `steps`, and comes back every `period`."""
 
     sensor: str
-    offset: float | None
-    """None is a sensor that repeats its last value."""
+    kind: Literal["jumps", "is stuck", "drifts", "is silent"]
     start: int
     steps: int
     period: int
@@ -35,15 +36,21 @@ class Fault(NamedTuple):
     def active(self, step: int) -> bool:
         return step >= self.start and (step - self.start) % self.period < self.steps
 
+    def apply(self, value: float, previous: float, step: int) -> float:
+        """Return what the faulty sensor reads in place of `value`."""
+        drift = _DRIFT * ((step - self.start) % self.period)
+        faulty = {"jumps": value + 5, "is stuck": previous, "drifts": value + drift, "is silent": math.nan}
+        return round(faulty[self.kind], 3)
+
     def __str__(self) -> str:
-        return f"{self.sensor} " + ("is stuck" if self.offset is None else f"reads {self.offset:+g}")
+        return f"{self.sensor} {self.kind}"
 
 
 FAULTS = {
-    "greenhouse/2": Fault("roof", offset=5.0, start=30, steps=200, period=300),
-    "greenhouse/5": Fault("north", offset=None, start=150, steps=230, period=300),
-    # Too small to reject any one reading, but the diagnostics see it.
-    "greenhouse/7": Fault("east", offset=0.5, start=1, steps=1, period=1),
+    "greenhouse/2": Fault("roof", "jumps", start=30, steps=200, period=400),
+    "greenhouse/4": Fault("west", "is silent", start=100, steps=250, period=400),
+    "greenhouse/5": Fault("north", "is stuck", start=150, steps=230, period=400),
+    "greenhouse/7": Fault("east", "drifts", start=100, steps=250, period=1000),
 }
 
 
@@ -88,8 +95,9 @@ class Simulator:
             fault = FAULTS[stream] if stream in FAULTS and FAULTS[stream].active(self._step) else None
             if fault:
                 i = self.sensors.index(fault.sensor)
-                values[i] = previous[row, i] if fault.offset is None else round(values[i] + fault.offset, 3)
-            y = [None if gone else float(value) for value, gone in zip(values, missing[row], strict=True)]
+                values[i] = fault.apply(values[i], previous[row, i], self._step)
+            gone = missing[row] | np.isnan(values)
+            y = [None if absent else float(value) for value, absent in zip(values, gone, strict=True)]
             message = orjson.dumps({"stream": stream, "t": round(now, 3), "y": y})
             readings.append(SimulatedReading(stream, self._step, float(self._levels[row]), y, fault, message))
         return readings

@@ -151,6 +151,9 @@ def test_dashboards_follow_grafanas_schemas(path):
         assert fits(panel["options"], plugin.Options), panel["title"]
         if custom := panel["fieldConfig"]["defaults"].get("custom"):
             assert fits(custom, plugin.FieldConfig), panel["title"]
+    for annotation in board.get("annotations", {}).get("list", []):
+        for key in ("step", "titleFormat", "tagKeys"):  # The Prometheus data source's own, with no schema.
+            assert isinstance(annotation.pop(key), str)
     assert fits(board, dashboard.Dashboard)
     for mistake in ({"titel": "x"}, {"graphTooltip": 9}, {"panels": [{"gridPos": {"w": "wide"}}]}):
         assert not fits(board | mistake, dashboard.Dashboard)

@@ -46,6 +46,7 @@ def prometheus(workers, broker, tmp_path):
         "STREAMFILTER_KAFKA__GROUP_ID": name,
         "STREAMFILTER_KAFKA__INPUT_TOPIC": name,
         "STREAMFILTER_KAFKA__OUTPUT_TOPIC": f"{name}-out",
+        "STREAMFILTER_KAFKA__EVENTS_TOPIC": f"{name}-events",
         "STREAMFILTER_HTTP__LISTEN": "127.0.0.1:0",
     }
     with ExitStack() as stack:
@@ -59,9 +60,10 @@ def prometheus(workers, broker, tmp_path):
         start("streamfilter.sandbox")
         daemon = start("streamfilter", "run", "--log-format", "json", "--workers", str(workers))
         producer = Producer({"bootstrap.servers": broker.bootstrap_servers})
-        producer.produce(name, b"garbage")
-        assert producer.flush(60) == 0
-        yield start_prometheus(stack, tmp_path, daemon.wait_for(r'"url": "http://([^"]+)"')[1])
+        prometheus = start_prometheus(stack, tmp_path, daemon.wait_for(r'"url": "http://([^"]+)"')[1])
+        prometheus.send_garbage = lambda: producer.produce(name, b"garbage")
+        yield prometheus
+        producer.flush(60)
 
 
 def queries():
@@ -70,6 +72,8 @@ def queries():
         for panel in board["panels"]:
             for target in panel["targets"]:
                 yield target["expr"], set(re.findall(r"{{(\w+)}}", target["legendFormat"])) - {"worker"}
+        for annotation in board.get("annotations", {}).get("list", []):
+            yield annotation["expr"], set(re.findall(r"{{(\w+)}}", annotation["titleFormat"]))
         for variable in board["templating"]["list"]:
             if variable["type"] == "query":
                 selector, label = re.fullmatch(r"label_values\((.+), (\w+)\)", variable["query"]).groups()
@@ -92,9 +96,12 @@ def test_every_panel_has_data_and_every_rule_reads_real_series(prometheus, worke
         in_rules.remove("streamfilter_worker_up")
     waiting = [*queries(), *((name, {"job"}) for name in in_rules)]
     assert len(waiting) > 40
+    waiting.append(('streamfilter_alarm{stream="greenhouse/4", sensor="west", reason="silent"}', {"model"}))
     waiting.append(('ALERTS{alertname="StreamfilterSensorSuspect", sensor="roof"}', {"stream"}))
 
     def all_answered():
+        if any("dead_letters" in expression for expression, _ in waiting):
+            prometheus.send_garbage()
         waiting[:] = [query for query in waiting if not answers(*query)]
         return not waiting
 

@@ -168,8 +168,11 @@ class Worker(Client):
 
         return self.call(commit)
 
+    def rows(self, batch, partition=0):
+        return [json.loads(value) for value in self.process(batch, partition).values]
+
     def feed(self, stream, rows, partition=0):
-        return [json.loads(value) for value in self.process(readings(stream, rows), partition).values]
+        return self.rows(readings(stream, rows), partition)
 
 
 @contextmanager

@@ -54,9 +54,7 @@ def test_on_kafka_it_names_the_failing_sensor_and_stops_on_ctrl_c(tmp_path):
         if reason := process.wait_for(r"through Kafka|No broker: (.*)")[1]:
             missing(f"Apache Kafka ({reason})")
         client = Client(process.wait_for(r"Status page +(\S+)/\n")[1])
-        truth, mean = process.wait_for(
-            r"greenhouse/2 .* truth +(\S+) +posterior +(\S+) .*outlier:roof"
-        ).groups()
+        truth, mean = process.wait_for(r"greenhouse/2 .* truth +(\S+) +level +(\S+) .*roof: outlier").groups()
         assert float(mean) == pytest.approx(float(truth), abs=0.6)
         assert client.get("/readyz").status == 200
         assert client.scrape().value("streams") == 8
@@ -69,7 +67,7 @@ def test_without_a_broker_it_says_so_and_takes_another_port_if_need_be(tmp_path,
         with demo(tmp_path, "--seconds", "1", STREAMFILTER_HTTP__LISTEN=address, **no_broker) as process:
             process.wait_for(r"No broker: .*Java.*\nRunning the embedded engine with SQLite")
             assert process.wait_for(r"Metrics +http://(\S+)/metrics")[1] != address
-            process.wait_for(r"\d+ posteriors, ")
+            process.wait_for(r"\d+ readings, ")
 
 
 @pytest.mark.parametrize("moment", ["Loading the filter", "greenhouse/1 +step"])
@@ -121,25 +119,27 @@ def simulated(steps):
 
 def test_the_simulated_faults_and_no_others_are_found():
     with worker(demo_config({"STREAMFILTER_HTTP__LISTEN": "127.0.0.1:0"})) as w:
-        w.process(simulated(220)[1].readings)
+        w.process(simulated(228)[1].readings)
         scrape = w.scrape()
-    assert {name for name, score in scrape.by("stream", "stream_score").items() if score > 6} == set(FAULTS)
-    suspects = {(s.labels["sensor"], s.labels["reason"]) for s in scrape.find("sensor_suspect")}
-    assert suspects == {("roof", "outlier"), ("north", "stuck")}
+    reasons = {"jumps": "outlier", "is stuck": "stuck", "drifts": "drift", "is silent": "silent"}
+    found = {s.labels["stream"]: (s.labels["sensor"], s.labels["reason"]) for s in scrape.find("alarm")}
+    assert found == {stream: (fault.sensor, reasons[fault.kind]) for stream, fault in FAULTS.items()}
 
 
 def test_the_table_fits_80_columns_and_its_score_is_right():
-    samples, decoded = simulated(2000 + 150)
+    samples, decoded = simulated(2000 + 200)
     board, console = (
         Board(),
         Console(file=io.StringIO(), width=80, force_terminal=True, force_interactive=True),
     )
-    board.expect(samples)
-    for posterior in Engine(demo_config()).process(decoded).values:
-        board.receive(posterior)
+    board.expect([sample for sample in samples if sample.stream != "greenhouse/7"])  # Its drift is a bias.
+    engine = Engine(demo_config())
+    result = engine.process(decoded)
+    for message in (*result.values, *engine.encode_events(result.events)[1]):
+        board.receive(message)
     run(first_to_end(board.show(console), sleep(0)))
     assert "…" not in console.file.getvalue()
-    assert "stuck:north" in console.file.getvalue()
+    assert "north: stuck" in console.file.getvalue()
     covered, error = re.search(r"(\d+)% .*\nRMS error (\S+)", board.score()).groups()
     assert 92 <= int(covered) <= 96
     # The steady state of a local level with W = 0.01 and V = 0.2 / 5 has a standard deviation of 0.125.

@@ -1,8 +1,10 @@
 """The status page, in Chromium."""
 
+import time
 from contextlib import contextmanager
 from urllib.parse import urlencode
 
+import numpy as np
 import pytest
 from playwright.sync_api import expect, sync_playwright
 
@@ -45,7 +47,7 @@ def visit(browser, url, **options):
     assert troubles == []
 
 
-def test_the_worst_stream_is_drawn_live_and_names_stay_text(browser):
+def test_the_alarmed_stream_opens_with_history_and_is_drawn_live_and_names_stay_text(browser):
     rows = simulate(260)
     rows[180:, 0] += 6
     with worker(configure({"robust": True, "sensors": [MARKUP, "b", "c", "d"]})) as w:
@@ -57,15 +59,47 @@ def test_the_worst_stream_is_drawn_live_and_names_stay_text(browser):
             expect(page.locator("#about")).to_contain_text("step 200")
             expect(page.locator("#health")).to_have_text("Healthy")
             expect(page.locator("#total-suspect_sensors")).to_have_text("1")
+            expect(page.locator("#alarms li")).to_have_text([f"<script>{MARKUP}: outlier"])
+            expect(page.locator("#chart circle.flagged")).to_have_count(20)
 
             state = w.feed("<script>", rows[200:])[-1]["state"]
-            expect(page.locator("#chart circle.flagged")).to_have_count(60)
+            expect(page.locator("#chart circle.flagged")).to_have_count(80)
             expect(page.locator("#chart text.flagged")).to_have_text(f"{MARKUP}: outlier")
             expect(page.locator("#sensors tr").first).to_contain_text(f"{MARKUP}outlier")
             band = f"{state['mean'][0]:.2f} ± {1.96 * state['var'][0] ** 0.5:.2f}"
             expect(page.locator("#estimate")).to_have_text(band)
-            assert len(page.locator("#chart .band.past").get_attribute("points").split()) == 2 * 60
+            assert len(page.locator("#chart .band.past").get_attribute("points").split()) == 2 * 260
             assert (page.locator("script").count(), page.locator("img").count()) == (1, 1)
+
+
+@pytest.mark.parametrize("model", [{"robust": True}, {}], ids=["alarms", "no alarms"])
+def test_a_sensor_that_is_silent_is_never_in_use(browser, model):
+    def feed(stream, rows, end):
+        w.process([Reading(stream, y, t=end + k) for k, y in enumerate(rows.tolist(), -len(rows))])
+
+    rows = simulate(400)
+    rows[200:, 1] = np.nan
+    with worker(configure(model)) as w:
+        feed("partly", rows, time.time() + 3600)
+        feed("wholly", simulate(100), time.time() - 3600)
+        with visit(browser, f"{w.url}/") as page:
+            for stream, in_use in (("partly", ["north", "east", "roof"]), ("wholly", [])):
+                page.goto(f"{w.url}/#id={stream}")
+                expect(page.locator("#name")).to_have_text(stream)
+                expect(page.locator("#sensors tr:visible")).to_have_count(4)
+                expect(page.locator("#sensors tr:has(.good) td:first-child")).to_have_text(in_use)
+
+
+def test_it_fits_a_phone_with_the_alarms_first(browser):
+    rows, name = simulate(100), "a-long-name-" * 12
+    rows[80:, 0] += 6
+    with worker(configure({"robust": True, "sensors": [name, "b", "c", "d"]})) as w:
+        w.feed(name, rows)
+        with visit(browser, w.url, viewport={"width": 360, "height": 740}) as page:
+            expect(page.locator("#chart .now")).to_be_visible()
+            assert page.evaluate("document.documentElement.scrollWidth") <= 360
+            tops = [page.locator(part).bounding_box()["y"] for part in ("#open", "#detail", "#ranking")]
+            assert tops == sorted(tops)
 
 
 def test_any_stream_can_be_opened(browser):

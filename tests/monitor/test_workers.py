@@ -3,6 +3,7 @@
 import subprocess
 import tempfile
 from contextlib import ExitStack
+from functools import partial
 from types import SimpleNamespace
 
 import numpy as np
@@ -14,7 +15,7 @@ from tests.monitor.rig import AWKWARD_IDS, Client, configure, on_a_loop, simulat
 
 @pytest.fixture
 def team():
-    config = configure(metrics={"worst": 6, "streams": ["named"]})
+    config = configure({"silent_after": 60}, metrics={"worst": 6, "streams": ["named"]})
     with ExitStack() as stack:
         folder = stack.enter_context(tempfile.TemporaryDirectory())  # tmp_path is too long for a socket
         paths = [f"{folder}/{number}" for number in range(2)]
@@ -56,6 +57,19 @@ def test_the_status_sums_totals_and_ranks_across_workers(team):
     status = team.front.get("/api/v1/status").json
     assert (status["totals"]["streams"], status["totals"]["readings"]) == (8, 701)
     assert [stream["stream"] for stream in status["streams"]] == [*reversed(AWKWARD_IDS), "named"]
+
+
+def test_alarms_and_levels_come_from_every_worker(team):
+    def go_quiet(w):
+        w.engine().check_silence(0.0)
+        w.engine().check_silence(61.0)
+
+    for w in team.workers:
+        w.call(partial(go_quiet, w))
+    scrape, status = team.front.scrape(), team.front.get("/api/v1/status").json
+    assert set(scrape.by("stream", "alarm", reason="silent")) == set(AWKWARD_IDS)
+    assert set(scrape.by("stream", "stream_level")) == set(AWKWARD_IDS)
+    assert len(status["alarms"]) == status["totals"]["alarms"] == len(scrape.find("alarm"))
 
 
 def test_readiness_is_every_workers(team):

@@ -47,8 +47,10 @@ async def open_feed(settings: KafkaSettings) -> AsyncIterator[Send]:
 
 
 async def follow_output(settings: KafkaSettings, receive: Callable[[bytes], None]) -> None:
-    """Hand over each committed posterior, from the first, until cancelled."""
-    async with aclosing(follow_topics(settings, [settings.output_topic], last=None)) as arrivals:
+    """Hand over each committed result and event, from the first, until cancelled."""
+    async with aclosing(
+        follow_topics(settings, [*filter(None, (settings.output_topic, settings.events_topic))], last=None)
+    ) as arrivals:
         async for records in arrivals:
             for record in records:
                 receive(record.value or b"")
