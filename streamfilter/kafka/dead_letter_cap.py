@@ -94,7 +94,9 @@ class DeadLetterCap:
         if strays and many and usual and _most(self._strays, fleet, _STRAY_SHARE, alone=True):
             raise StreamfilterError(
                 f"{self._stray_records} of the last {self._seen_here} records are on the wrong partition; "
-                f"stopping so that the rest stay unread. For example, {strays[0].detail}"
+                f"stopping so that the rest stay unread. For example, {strays[0].detail}. "
+                "If you change the producer, go on from its new records with "
+                "`streamfilter state rewind --to end --reset-streams`"
             )
 
 

@@ -67,7 +67,9 @@ class Strays:
         first, second = sorted([home, self._partition])
         remedy = "Key the records by stream, or set kafka.repartition = true"
         if self._settings.repartition:
-            remedy = "It was copied under another [input]; copy it again with `streamfilter state rewind`"
+            remedy = (
+                "It was copied under another [input]; send it again with `streamfilter dead-letters resend`"
+            )
         return (
             f"the stream {stream[:200]!r} is on partitions {first} and {second} of "
             f"{self._settings.source!r}, and its filter is on {home}. {remedy}"
