@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Sequence
+from operator import attrgetter
 from typing import Any
 
 from msgspec.structs import replace
@@ -76,11 +77,16 @@ class RepartitionSource(InputSource):
         if not buffer.ready:
             first_topic = self._worker.config.kafka.input_topics[0]
             records = await super().peek(most, wait)
-            for record in records:
-                if isinstance(copy := unwrap(record, first_topic, reader.partition), Routed):
-                    buffer.add(record.offset, copy.order, copy)
-                else:
-                    buffer.advance(copy)
+            offsets = [record.offset for record in records]
+            found: list[Any] = unwrap(records, first_topic, reader.partition)
+            if set(map(type, found)) == {Routed} and not any(map(attrgetter("order"), found)):
+                buffer.add_in_order(offsets, found)
+            else:
+                for offset, copy in zip(offsets, found, strict=True):
+                    if isinstance(copy, Routed):
+                        buffer.add(offset, copy.order, copy)
+                    else:
+                        buffer.advance(copy)
             reader.consume(len(records))
         return buffer.ready[:most]
 
@@ -89,7 +95,7 @@ class RepartitionSource(InputSource):
         self._latest = records[-1].timestamp / 1000
 
     def decode(self, decoder: Decoder, records: Sequence[Any]) -> Decoded:
-        if all(record.topic for record in records):
+        if all(map(attrgetter("topic"), records)):
             return own_share(decoder.decode(records), records)
         foreign = [at for at, record in enumerate(records) if not record.topic]
         blanked = [record if record.topic else replace(record, value=None) for record in records]

@@ -2,9 +2,11 @@
 
 import json
 import random
+import zlib
 
 import pytest
 
+from streamfilter.kafka.client.protocol.requests import NO_TOPIC_ID
 from tests.kafka.rig import assert_same, readings, wait_for
 from tests.kafka.test_keys import EPOCH_MS, scatter
 from tests.kafka.test_state_command import export, refused, state
@@ -166,3 +168,31 @@ def test_one_message_feeds_two_streams(rig, feed):
     worker.stop()
     assert_same(rig.posteriors(), rig.replay(expected + humid))
     assert not rig.tail(rig.dead_letters).to_end()
+
+
+def test_a_group_that_an_earlier_release_repartitioned_carries_on(rig):
+    """That release names no topic or order in a copy, and copies even the records that hold no reading."""
+    rig.config["kafka"]["repartition"] = True
+    copies, positions = f"{rig.name}-repartition", f"{rig.name}-repartition-state"
+    rig.create(rig.input, 2)
+    rig.create(copies, 2)
+    rig.create(positions, 1, {"cleanup.policy": "compact"})
+    rig.produce(b"garbage", partition=1, timestamp=EPOCH_MS)
+    rig.produce(
+        b"garbage", copies, partition=1, headers=[("streamfilter.origin.1", f"[1,0,{EPOCH_MS},null]")]
+    )
+    for offset, reading in enumerate(readings(30)):
+        rig.produce(json.dumps(reading), partition=0, timestamp=EPOCH_MS)
+        home = 1 if reading["stream"] == "s0" else zlib.crc32(reading["stream"].encode()) % 2
+        origin = ("streamfilter.origin.1", json.dumps([0, offset, EPOCH_MS, None]))
+        rig.produce(json.dumps(reading), copies, partition=home, headers=[origin])
+        rig.sent.append(reading)
+    rig.produce(b"1", positions, key="s0")
+    for partition, offset in enumerate((30, 1)):
+        position = {"format": 1, "topic": rig.input, "topic_id": NO_TOPIC_ID, "offset": offset}
+        rig.produce(json.dumps(position), positions, key=b"\xffposition:%d" % partition)
+    scatter(rig, 300, 2)
+    start_copiers(rig, 2)
+    rig.finish()
+    (letter,) = rig.tail(rig.dead_letters).to_end()
+    assert dict(letter.headers())["origin_topic"] == rig.input.encode()

@@ -1,5 +1,6 @@
 """The driver's rules that need no broker: merging and the settings."""
 
+import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -13,12 +14,13 @@ from tests.kafka.rig import GREENHOUSE
 @settings(derandomize=True, deadline=None)
 @given(st.lists(st.integers(0, 2), max_size=60), st.randoms())
 def test_merging_gives_the_order_of_sending_however_the_fetches_fall(homes, chance):
-    waiting = [[((n, 0.0), n) for n, home in enumerate(homes) if home == partition] for partition in range(3)]
+    waiting = [[n for n, home in enumerate(homes) if home == partition] for partition in range(3)]
     merger, merged, now = Merger(3), [], 0.0
     while any(waiting) or any(merger.queues):
         partition, count = chance.randrange(3), chance.randint(1, 9)
         partition = partition if waiting[partition] else max(range(3), key=lambda p: len(waiting[p]))
-        merger.add(partition, waiting[partition][:count], now)
+        items = waiting[partition][:count]
+        merger.add(partition, items, np.array([complex(*divmod(n, 4)) for n in items]), now)
         del waiting[partition][:count]
         now += HOLD_SECONDS / 3
         merged += merger.take(chance.randint(1, 9), [bool(rest) for rest in waiting], now)
@@ -27,7 +29,7 @@ def test_merging_gives_the_order_of_sending_however_the_fetches_fall(homes, chan
 
 def test_merging_keeps_a_partitions_own_order_and_waits_only_briefly_for_a_silent_one():
     merger = Merger(2)
-    merger.add(0, [((5, 0.0), "first"), ((1, 0.0), "second")], now=10.0)
+    merger.add(0, ["first", "second"], np.array([5, 1], complex), now=10.0)
     assert merger.take(9, [False, False], now=10.0) == []
     assert merger.take(9, [False, False], now=10.0 + HOLD_SECONDS) == ["first", "second"]
 

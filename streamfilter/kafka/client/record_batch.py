@@ -36,7 +36,7 @@ class Records:
         self,
         keys: Sequence[bytes | None],
         values: Sequence[bytes | None],
-        headers: Sequence[Headers] | None,
+        headers: Sequence[Headers] | Packed | None,
         timestamp: int | None = None,
     ) -> None:
         self.parts = (
@@ -84,17 +84,33 @@ class RecordBatch:
         return [_BEFORE_CHECKSUM.pack(0, self.size - 12, -1, 2, checksum), head, *self._chunks]
 
 
-def _pack_headers(headers: Sequence[Headers]) -> Packed:
-    def encode(own: Headers) -> bytes:
-        out = bytearray()
-        encode_varint(len(own), out.append)
-        for name, value in own:
-            for field in (name.encode(), value):
-                encode_varint(-1 if field is None else len(field), out.append)
-                out += field or b""
-        return bytes(out)
+def _pack_headers(headers: Sequence[Headers] | Packed) -> Packed:
+    return headers if isinstance(headers, Packed) else pack(list(map(_encode_headers, headers)))
 
-    return pack(list(map(encode, headers)))
+
+def pack_with_last_header(
+    headers: Sequence[Sequence[tuple[str, bytes | None]]], name: str, contents: Sequence[bytes]
+) -> Packed:
+    """Encode records' headers, with one more for each, in the form that `Records` takes as it is."""
+    before = {
+        size: _encode_headers([(name, bytes(size))])[: -size or None] for size in set(map(len, contents))
+    }
+    return pack(
+        [
+            _encode_headers([*own, (name, content)]) if own else before[len(content)] + content
+            for own, content in zip(headers, contents, strict=True)
+        ]
+    )
+
+
+def _encode_headers(headers: Headers) -> bytes:
+    out = bytearray()
+    encode_varint(len(headers), out.append)
+    for name, value in headers:
+        for field in (name.encode(), value):
+            encode_varint(-1 if field is None else len(field), out.append)
+            out += field or b""
+    return bytes(out)
 
 
 @inline

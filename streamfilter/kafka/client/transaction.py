@@ -13,6 +13,7 @@ from streamfilter.kafka.client.producer import Producer
 from streamfilter.kafka.client.protocol.requests import Target
 from streamfilter.kafka.client.record_batch import Headers, RecordBatch, Records
 from streamfilter.kafka.client.topics import Topic, inspect
+from streamfilter.wire.packed import Packed
 
 OFFSET_METADATA = "streamfilter"
 """Marks the group offsets that we commit, as against those that an operator sets."""
@@ -69,7 +70,7 @@ class Transaction:
         partition: int,
         keys: Sequence[bytes | None],
         values: Sequence[bytes | None],
-        headers: Sequence[Headers] | None = None,
+        headers: Sequence[Headers] | Packed | None = None,
         *,
         timestamp: int | None = None,
     ) -> None:

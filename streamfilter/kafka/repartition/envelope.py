@@ -4,15 +4,20 @@ A copy is the input's record unchanged but for one last header, which says where
 """
 
 from collections.abc import Sequence
+from itertools import repeat
+from operator import attrgetter
 
 import msgspec
 import numpy as np
 
 from streamfilter.errors import StateError
 from streamfilter.kafka.client.fetcher import Fetched
-from streamfilter.kafka.client.record_batch import Headers
+from streamfilter.kafka.client.record_batch import Headers, pack_with_last_header
+from streamfilter.kafka.repartition.copiers import InputPartition
 from streamfilter.kafka.repartition.merge import Order
+from streamfilter.kafka.repartition.routing import Copy
 from streamfilter.wire import columns
+from streamfilter.wire.packed import Packed, pack
 from streamfilter.wire.reading import Decoded
 
 _ORIGIN = "streamfilter.origin.1"
@@ -49,11 +54,26 @@ _encode, _decode = msgspec.json.Encoder().encode, msgspec.json.Decoder(_Origin).
 
 
 def wrap(
-    record: Fetched, topic: str, partition: int, streams: list[str] | None, order: Order | None
-) -> Headers:
-    """Return the headers of a record's copy."""
-    origin = _Origin(partition, record.offset, record.timestamp, streams, topic, order)
-    return [*record.headers, (_ORIGIN, _encode(origin))]
+    copies: Sequence[Copy], places: Sequence[InputPartition], stamps: Sequence[Order] | None
+) -> tuple[Packed, Packed, Packed]:
+    """Return the copies' keys, values and encoded headers. `places` has each reader's partition."""
+    records = [copy.record for copy in copies]
+    origins = [
+        _encode(
+            (
+                place[1],
+                record.offset,
+                record.timestamp,
+                copy.streams if copy.shared else None,
+                place[0],
+                stamp,
+            )
+        )
+        for copy, record, stamp in zip(copies, records, stamps or repeat(None), strict=False)
+        for place in [places[copy.reader]]
+    ]
+    headers = pack_with_last_header([record.headers for record in records], _ORIGIN, origins)
+    return pack([record.key for record in records]), pack([record.value for record in records]), headers
 
 
 def watermark_headers(watermark: Order) -> Headers:
@@ -61,41 +81,54 @@ def watermark_headers(watermark: Order) -> Headers:
     return [(_WATERMARK, _encode(watermark))]
 
 
-def unwrap(record: Fetched, first_topic: str, partition: int) -> Routed | Order:
-    """Return a copy's original record, or a watermark's order. A copy without a topic is from the first."""
-    headers = record.headers
-    name, content = headers[-1] if headers else ("", None)
-    try:
-        if name == _ORIGIN:
-            origin = _decode(content or b"")
-            return Routed(
-                record.key,
-                record.value,
-                origin.timestamp,
-                headers[:-1],
-                origin.offset,
-                origin.partition,
-                origin.topic or first_topic,
-                origin.streams,
-                origin.order,
-            )
-        if name == _WATERMARK:
-            return msgspec.json.decode(content or b"", type=tuple[int, float])
-    except msgspec.DecodeError:
-        pass
-    if name.startswith("streamfilter.") and name not in (_ORIGIN, _WATERMARK):
-        raise StateError(
-            f"the record at offset {record.offset} of the repartition topic is from a newer streamfilter; "
-            "upgrade this one"
-        )
+def unwrap(records: Sequence[Fetched], first_topic: str, partition: int) -> list[Routed | Order]:
+    """Return each copy's original record, and each watermark's order.
+
+    A copy that names no topic is from the first. A record that another program wrote gets an empty topic.
+    """
+    found: list[Routed | Order] = []
+    for record in records:
+        headers = record.headers
+        name, content = headers[-1] if headers else ("", None)
+        try:
+            if name == _ORIGIN:
+                origin = _decode(content or b"")
+                found.append(
+                    Routed(
+                        record.key,
+                        record.value,
+                        origin.timestamp,
+                        headers[:-1],
+                        origin.offset,
+                        origin.partition,
+                        origin.topic or first_topic,
+                        origin.streams,
+                        origin.order,
+                    )
+                )
+            elif name == _WATERMARK:
+                found.append(msgspec.json.decode(content or b"", type=tuple[int, float]))
+            elif name.startswith("streamfilter."):
+                raise StateError(
+                    f"the record at offset {record.offset} of the repartition topic is from a newer "
+                    "streamfilter; upgrade this one"
+                )
+            else:
+                found.append(_foreign(record, partition))
+        except msgspec.DecodeError:
+            found.append(_foreign(record, partition))
+    return found
+
+
+def _foreign(record: Fetched, partition: int) -> Routed:
     return Routed(
-        record.key, record.value, record.timestamp, headers, record.offset, partition, "", None, None
+        record.key, record.value, record.timestamp, record.headers, record.offset, partition, "", None, None
     )
 
 
 def own_share(decoded: Decoded, records: Sequence[Routed]) -> Decoded:
     """Drop the readings and dead letters that other partitions have a copy for."""
-    if all(record.streams is None for record in records):
+    if not any(map(attrgetter("streams"), records)):
         return decoded
     names = columns.parts(decoded.readings, "stream")
     kept = [

@@ -2,45 +2,33 @@
 
 import asyncio
 import logging
-import math
 import time
-from collections import defaultdict
 from collections.abc import Awaitable, Sequence
 from contextlib import AsyncExitStack
-from typing import NamedTuple
+
+import numpy as np
 
 from streamfilter.engine import Counters
 from streamfilter.kafka.catch_up import CatchUp
 from streamfilter.kafka.changelog import Checkpoint, StateLog, seek_start, stored_epoch
 from streamfilter.kafka.client.connection import LONGEST_POLL, TryAgain
 from streamfilter.kafka.client.fetcher import Fetched, Reader, open_reader
-from streamfilter.kafka.client.record_batch import Headers
-from streamfilter.kafka.client.transaction import Transaction, max_record_bytes, open_writer, record_bytes
+from streamfilter.kafka.client.transaction import Transaction, max_record_bytes, open_writer
 from streamfilter.kafka.dead_letter_cap import DeadLetterCap
 from streamfilter.kafka.dead_letters import DeadLetterRecord, add_letters
 from streamfilter.kafka.repartition.copiers import Copier, InputPartition, input_partitions, possible_copiers
 from streamfilter.kafka.repartition.envelope import watermark_headers, wrap
 from streamfilter.kafka.repartition.merge import HOLD_SECONDS, Merger, Order
+from streamfilter.kafka.repartition.routing import NOWHERE, Copy, route
 from streamfilter.kafka.repartition.state import CopierState
 from streamfilter.kafka.repartition.watermarks import LOWEST, Alignment
 from streamfilter.kafka.session import Session
 from streamfilter.kafka.worker import Worker
-from streamfilter.wire import columns
 from streamfilter.wire.input.decoder import Decoder
-from streamfilter.wire.reading import DeadLetter
 
 log = logging.getLogger(__name__)
 
 _CLOCK_SECONDS = 1.0
-
-
-class _Item(NamedTuple):
-    order: Order
-    reader: int
-    record: Fetched
-    streams: list[str]
-    """Of the record's readings."""
-    problem: DeadLetter | None
 
 
 class CopierSession(Session):
@@ -83,7 +71,7 @@ class CopierSession(Session):
             reader = await stack.enter_async_context(open_reader(settings, topics[name], partition))
             await seek_start(settings, reader, checkpoint)
             self._readers.append(reader)
-        self._merger = Merger[_Item](len(self._own))
+        self._merger = Merger[Copy](len(self._own))
         self._catch_ups = [CatchUp() for _ in self._own]
         watermarks = [_watermark(checkpoint) for checkpoint in stored]
         if copier.of > 1 or max(watermarks) > LOWEST:
@@ -132,7 +120,7 @@ class CopierSession(Session):
     @property
     def offsets(self) -> dict[tuple[str, int], int]:
         return {
-            where: queue[0][1].record.offset if queue else reader.position
+            where: queue[0].record.offset if queue else reader.position
             for where, reader, queue in zip(self._own, self._readers, self._merger.queues, strict=True)
         }
 
@@ -145,9 +133,8 @@ class CopierSession(Session):
         idle = not any(unread) and not any(self._merger.queues)
         self._align(idle)
         started, size = time.perf_counter(), self.transaction.size
-        held = self._alignment and self._alignment.too_far_ahead
-        items = [] if held else self._merger.take(self.batch_size, unread, time.monotonic())
-        self._forward(items)
+        if items := self._take(unread):
+            self._forward(items)
         if self._alignment and items:
             self._alignment.wrote(self.transaction.size - size)
         self.resize_batch(len(items), time.perf_counter() - started, self.transaction.size - size)
@@ -205,73 +192,63 @@ class CopierSession(Session):
             if records := self._polls[k].result():
                 await self.fetch_schemas(self._decoders[self._own[k][0]], records)
                 await self.worker.turn()
-                self._merger.add(k, self._decode(k, records), time.monotonic())
+                decoded = self._decoders[self._own[k][0]].decode(records)
+                copies, orders = route(records, decoded, k, self._state.homes_of, time.time())
+                self._merger.add(k, copies, orders, time.monotonic())
                 self._readers[k].consume(len(records))
             del self._polls[k]
 
-    def _decode(self, reader: int, records: Sequence[Fetched]) -> list[tuple[Order, _Item]]:
-        decoded = self._decoders[self._own[reader][0]].decode(records)
-        streams: list[list[str]] = [[] for _ in records]
-        times = [0.0] * len(records)
-        names, seconds = columns.parts(decoded.readings, "stream"), columns.times(decoded.readings, "t")
-        for name, t, at in zip(names, seconds.tolist(), decoded.record_index, strict=True):
-            streams[at].append(name)
-            times[at] = t if math.isfinite(t) else 0.0
-        problems = {letter.position: letter for letter in decoded.dead_letters}
-        # A timestamp in the future would hold back all that follows it, so that record goes at once.
-        latest = 1000 * (time.time() + 60)
-        orders = [
-            (record.timestamp if 0 <= record.timestamp <= latest else 0, t)
-            for record, t in zip(records, times, strict=True)
-        ]
-        return [
-            (order, _Item(order, reader, records[at], streams[at], problems.get(at)))
-            for at, order in enumerate(orders)
-        ]
+    def _take(self, unread: Sequence[bool]) -> list[Copy]:
+        """Return the next copies. A record's stay together, since a checkpoint cannot lie between them."""
+        if self._alignment and self._alignment.too_far_ahead:
+            return []
+        now = time.monotonic()
+        copies = self._merger.take(self.batch_size, unread, now)
+        while copies and not copies[-1].last:
+            copies += self._merger.take(1, unread, now)
+        return copies
 
-    def _forward(self, items: list[_Item]) -> None:
-        """Add the copies to the transaction. A record without a reading has no home, so it ends here."""
+    def _forward(self, taken: list[Copy]) -> None:
+        """Add copies to the transaction. A record without a reading has no home, so it ends here."""
         topics, alignment = self.worker.topics, self._alignment
         target = topics[self.settings.repartitioned]
-        most = max_record_bytes(target)
-        copies: defaultdict[int, list[tuple[Fetched, Headers]]] = defaultdict(list)
-        letters = []
-        for order, reader, record, streams, problem in items:
-            where, stamp = self._own[reader], alignment.stamp(reader, order) if alignment else None
-            if not streams:
-                if problem:
-                    named = [problem.stream] if problem.stream else []
-                    letters.append(DeadLetterRecord(record, *where, problem.reason, problem.detail, named))
-                else:
-                    self._counters.skipped += 1
-                continue
-            shares = self._shares(streams)
-            wrapped = [
-                (home, wrap(record, *where, own if len(shares) > 1 else None, stamp))
-                for home, own in shares.items()
-            ]
-            if all(record_bytes(record.key, record.value, headers) <= most for _, headers in wrapped):
-                for home, headers in wrapped:
-                    copies[home].append((record, headers))
-            else:
-                detail = f"larger than the max.message.bytes of {target.name!r}"
-                letters.append(DeadLetterRecord(record, *where, "too_large", detail, streams))
-        refused = {id(letter.record) for letter in letters}
-        copied = (name for item in items if id(item.record) not in refused for name in item.streams)
-        self._cap.count(len(items), letters, copied, self.worker.group_fleet)
-        for home, own in copies.items():
-            keys, values = [record.key for record, _ in own], [record.value for record, _ in own]
-            self.transaction.add(target, home, keys, values, [headers for _, headers in own])
+        stamps = (
+            [alignment.stamp(c.reader, (int(c.order.real), c.order.imag)) for c in taken]
+            if alignment
+            else None
+        )
+        keys, values, headers = parts = wrap(taken, self._own, stamps)
+        homes = np.array([copy.home for copy in taken])
+        too_large = sum(part.spans.lengths for part in parts) > max_record_bytes(target)
+        if len(oversized := np.flatnonzero(too_large & (homes != NOWHERE))):
+            refused = {id(taken[k].record) for k in oversized.tolist()}
+            homes[[id(copy.record) in refused for copy in taken]] = NOWHERE
+        letters = self._set_aside([taken[k] for k in np.flatnonzero(homes == NOWHERE).tolist()])
+        copied = (
+            name for copy, home in zip(taken, homes, strict=True) if home != NOWHERE for name in copy.streams
+        )
+        self._cap.count(sum([copy.last for copy in taken]), letters, copied, self.worker.group_fleet)
+        for home in np.unique(homes[homes != NOWHERE]).tolist():
+            own = np.flatnonzero(homes == home)
+            self.transaction.add(target, home, keys[own], values[own], headers[own])
         add_letters(self.transaction, topics[self.settings.dead_letters], letters)
-        self._counters.dead_letters.update(("", letter.reason) for letter in letters)
-        self.transaction.needed |= bool(items)
+        self.transaction.needed = True
 
-    def _shares(self, streams: list[str]) -> dict[int, list[str]]:
-        """Group a record's streams by their homes."""
-        shares: dict[int, list[str]] = {}
-        for stream in dict.fromkeys(streams):
-            shares.setdefault(self._state.home(stream.encode(errors="replace")), []).append(stream)
-        return shares
+    def _set_aside(self, uncopied: list[Copy]) -> list[DeadLetterRecord]:
+        """Count the records that are not copied, and return dead letters for all but those passed over."""
+        letters = []
+        for copy in uncopied:
+            where, problem = self._own[copy.reader], copy.problem
+            if copy.home != NOWHERE and copy.last:
+                detail = f"larger than the max.message.bytes of {self.settings.repartitioned!r}"
+                letters.append(DeadLetterRecord(copy.record, *where, "too_large", detail, copy.streams))
+            elif copy.home == NOWHERE and problem:
+                named = [problem.stream] if problem.stream else []
+                letters.append(DeadLetterRecord(copy.record, *where, problem.reason, problem.detail, named))
+            else:
+                self._counters.skipped += copy.last
+        self._counters.dead_letters.update(("", letter.reason) for letter in letters)
+        return letters
 
     def prepare_commit(self, transaction: Transaction) -> Awaitable[None]:
         topics = self.worker.topics

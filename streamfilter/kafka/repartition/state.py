@@ -5,9 +5,13 @@ A stream's home follows from its name, unless it had a state elsewhere before re
 
 import asyncio
 import zlib
+from collections.abc import Sequence
+
+import numpy as np
 
 from streamfilter.config.kafka import KafkaSettings
 from streamfilter.errors import StateError
+from streamfilter.jit import Ints
 from streamfilter.kafka.changelog import (
     CHECKPOINT_KEY,
     Checkpoint,
@@ -39,6 +43,13 @@ class CopierState:
     def home(self, stream: bytes) -> int:
         """Return the partition that a stream's records are copied to."""
         return self.homes[stream] if stream in self.homes else zlib.crc32(stream) % self._partitions
+
+    def homes_of(self, streams: Sequence[str]) -> Ints:
+        """Return `home` for many streams at once."""
+        keys = [stream.encode(errors="replace") for stream in streams]
+        if self.homes:
+            return np.fromiter(map(self.home, keys), np.int64, len(keys))
+        return np.fromiter(map(zlib.crc32, keys), np.int64, len(keys)) % self._partitions
 
     def keep_home(self, stream: bytes, partition: int) -> dict[bytes, int]:
         """Leave a stream where its state is. Returns what must be stored for that."""

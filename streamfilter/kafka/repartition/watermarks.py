@@ -111,13 +111,22 @@ class ReorderBuffer(Generic[T]):
 
     def add(self, offset: int, order: Order | None, item: T) -> None:
         """Take a copy. One without an order is from a lone copier, and follows all that came before."""
-        self._offsets.append(offset)
-        if order is not None:
+        if order is None:
+            self.add_in_order([offset], [item])
+        else:
+            self._offsets.append(offset)
             heapq.heappush(self._held, (order, offset, item))
-            return
+
+    def add_in_order(self, offsets: Sequence[int], items: Sequence[T]) -> None:
+        """Take copies that have no order."""
         while self._held:
             self._release(*heapq.heappop(self._held)[1:])
-        self._release(offset, item)
+        dropped = min(self._to_drop, len(items))
+        self._to_drop -= dropped
+        self._offsets += offsets
+        self._consumed.update(offsets[:dropped])
+        self.ready += items[dropped:]
+        self._ready_offsets += offsets[dropped:]
 
     def advance(self, watermark: Order) -> None:
         """Release the copies that a watermark passes."""
@@ -126,7 +135,10 @@ class ReorderBuffer(Generic[T]):
 
     def consume(self, count: int) -> None:
         """Pass over the first `count` of `ready`."""
-        self._consumed.update(self._ready_offsets[:count])
+        if count >= len(self.ready) == len(self._offsets):
+            self._offsets.clear()
+        else:
+            self._consumed.update(self._ready_offsets[:count])
         del self.ready[:count], self._ready_offsets[:count]
         while self._offsets and self._offsets[0] in self._consumed:
             self._consumed.remove(self._offsets.popleft())
