@@ -13,7 +13,7 @@ os.environ["OPENBLAS_NUM_THREADS"] = "1"
 
 import psutil
 
-from benchmarks import approximate, footprint, kernel, latency, learning, scale, throughput
+from benchmarks import approximate, footprint, kernel, latency, learning, scale, takeover, throughput
 from benchmarks.report import BenchmarkError, table
 from benchmarks.rig import Rig
 from streamfilter.errors import StreamfilterError
@@ -23,6 +23,7 @@ PUBLISHED = (
     throughput.java,
     latency.latency,
     scale.million,
+    takeover.takeover,
     footprint.state,
     footprint.groups,
     footprint.start,
