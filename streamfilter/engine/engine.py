@@ -89,7 +89,8 @@ class Engine:
         """Encode a batch's posteriors or rows, in the order of its readings."""
         parts = []
         for streams, (own, batch, out, sensor_names, _) in advanced.parts:
-            keys = pack_text(columns.parts(columns.take(decoded.readings, own), "stream"))
+            names = columns.names(columns.take(decoded.readings, own), "stream")
+            keys = pack_text(names.values)[names.codes]
             part = self.publishers[streams].publish(streams.bank, keys, batch, out, sensor_names)
             parts.append(part._replace(reading_index=own[part.reading_index]))
         return in_order(parts)
@@ -137,8 +138,9 @@ class Engine:
 
     def _stretches(self, readings: Sequence[Reading]) -> Iterator[Ints]:
         """Cut a batch before each new stream that has room only if an earlier new one comes to nothing."""
-        start, names = 0, columns.parts(readings, "stream")
+        start = 0
         while 0 < (room := self.capacity - len(self)) < len(readings) - start:
+            names = columns.parts(readings, "stream")
             new: set[str] = set()
             for stop in range(start, len(readings)):
                 if names[stop] not in self:
@@ -237,21 +239,21 @@ class Engine:
         self, readings: Sequence[Reading], unrouted: ErrorsByIndex
     ) -> Iterator[tuple[ModelStreams, Ints, Ints]]:
         """Yield each model's readings, by their indices, and their streams' slots."""
-        names = columns.parts(readings, "stream")
+        names = columns.names(readings, "stream")
         single = len(self.models) == 1
         known = self.models[0].slots if single else self._model_of
         found = _look_up(known, names)
         if len(unknown := np.flatnonzero(found < 0)):
-            new = [names[k] for k in unknown.tolist()]
-            errors = self._start(dict.fromkeys(new))
+            new = names.take(unknown)
+            errors = self._start(dict.fromkeys(new.listed))
             found[unknown] = _look_up(known, new)
-            unrouted.update((k, errors[names[k]]) for k in np.flatnonzero(found < 0).tolist())
+            unrouted.update((k, errors[names.listed[k]]) for k in np.flatnonzero(found < 0).tolist())
         if single:
             yield self.models[0], np.flatnonzero(found >= 0), found[found >= 0]
             return
         for home in np.unique(found[found >= 0]).tolist():
             streams, reading_index = self.models[home], np.flatnonzero(found == home)
-            yield streams, reading_index, _look_up(streams.slots, [names[k] for k in reading_index.tolist()])
+            yield streams, reading_index, _look_up(streams.slots, names.take(reading_index))
 
     def _start(self, names: Iterable[str]) -> dict[str, ReadingError]:
         """Start new streams, and say why for those that cannot be."""
@@ -306,8 +308,8 @@ class Engine:
             raise StateError(f"stream {name!r}: {error}") from None
 
 
-def _look_up(known: dict[str, int], names: list[str]) -> Ints:
-    return np.fromiter(map(known.get, names, repeat(-1)), dtype=np.int64, count=len(names))
+def _look_up(known: dict[str, int], names: columns.Names) -> Ints:
+    return np.fromiter(map(known.get, names.values, repeat(-1)), np.int64, len(names.values))[names.codes]
 
 
 def warm_up(config: Config) -> None:

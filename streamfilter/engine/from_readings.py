@@ -3,6 +3,7 @@
 import functools
 from collections.abc import Callable, Iterator, Sequence
 from datetime import datetime, timedelta, tzinfo
+from itertools import repeat
 from typing import Any
 
 import msgspec
@@ -22,9 +23,16 @@ ErrorsByIndex = dict[int, ReadingError]
 
 
 def gather(
-    model: Model, readings: Sequence[Reading], slots: Ints, sensor_names: Sequence[tuple[str, ...]] | None
+    model: Model,
+    readings: Sequence[Reading],
+    slots: Ints,
+    sensor_names: Sequence[tuple[str, ...]] | None,
+    sensors: Ints | None = None,
 ) -> tuple[Batch, dict[int, Canonical], ErrorsByIndex]:
-    """Build a batch. Also returns the models of the readings that carry their own matrices."""
+    """Build a batch. Also returns the models of the readings that carry their own matrices.
+
+    `sensors` is the index of each reading's sensor among its `sensor_names`, if that is known already.
+    """
     refused: ErrorsByIndex = {}
     count, n = len(readings), model.width
 
@@ -38,7 +46,7 @@ def gather(
                 refused.setdefault(k, error)
         return rows
 
-    y = _uniform_values(model, readings, sensor_names)
+    y = _uniform_values(model, readings, sensor_names, sensors)
     batch = Batch(slots, table(n, _values) if y is None else y, columns.times(readings, "t"))
     if model.settings.interval:
         batch = batch._replace(received=columns.times(readings, "received"))
@@ -63,26 +71,32 @@ def gather(
 
 
 def _any(readings: Sequence[Reading], part: str) -> bool:
-    return columns.parts(readings, part).count(None) < len(readings)
+    return not isinstance(readings, columns.Columns) and columns.parts(readings, part).count(None) < len(
+        readings
+    )
 
 
 def _uniform_values(
-    model: Model, readings: Sequence[Reading], sensor_names: Sequence[tuple[str, ...]] | None
+    model: Model,
+    readings: Sequence[Reading],
+    sensor_names: Sequence[tuple[str, ...]] | None,
+    sensors: Ints | None,
 ) -> Floats | None:
     """Stack the values at one stroke, if the readings all have the same form and it suits the model."""
     if (values := columns.stacked_values(readings)) is None:
         return None
-    count, n, sensors = len(readings), model.width, columns.parts(readings, "sensor")
-    if sensor_names is None and sensors.count(None) == count:
-        return values.reshape(count, n) if values.size == count * n else None
+    count, n, names = len(readings), model.width, columns.names(readings, "sensor")
     if sensor_names is None:
-        indices = list(map(sensor_index.indices(model.sensors).get, sensors))
-    else:
-        indices = list(map(dict.get, map(sensor_index.indices, sensor_names), sensors))
-    if values.ndim > 1 or None in indices:
+        if names.values.count(None) == len(names.values) or names.listed.count(None) == count:
+            return values.reshape(count, n) if values.size == count * n else None
+        known = map(sensor_index.indices(model.sensors).get, names.values, repeat(-1))
+        sensors = np.fromiter(known, np.int64, len(names.values))[names.codes]
+    elif sensors is None:
+        sensors = sensor_index.find(sensor_names, names.listed)
+    if values.ndim > 1 or (sensors < 0).any():
         return None
     y = np.full((count, n), np.nan)
-    y[np.arange(count), np.array(indices)] = values
+    y[np.arange(count), sensors] = values
     return y
 
 

@@ -1,16 +1,35 @@
 """Which slot in a group each sensor's name has."""
 
 import functools
+from collections.abc import Sequence
+from contextlib import suppress
+from itertools import repeat
+from typing import Any
+
+import numpy as np
 
 from streamfilter.errors import ReadingError
+from streamfilter.jit import Ints
 from streamfilter.settings import suggestion
 
 VACANT = ""
+
+_WORTH_A_TABLE = 16
 
 
 @functools.lru_cache(maxsize=4096)
 def indices(sensors: tuple[str, ...]) -> dict[str, int]:
     return {name: index for index, name in enumerate(sensors) if name != VACANT}
+
+
+def find(groups: Sequence[tuple[str, ...]], names: Sequence[Any]) -> Ints:
+    """Return each name's index in its own group of sensors, or -1."""
+    with suppress(ValueError):
+        if all(names) and max(map(len, groups), default=0) < _WORTH_A_TABLE:
+            return np.fromiter(map(tuple.index, groups, names), np.int64, len(names))
+    ids = list(map(id, groups))  # Hashing a tuple takes a step for each of its names.
+    tables = {key: indices(group) for key, group in dict(zip(ids, groups, strict=True)).items()}
+    return np.fromiter(map(dict.get, map(tables.__getitem__, ids), names, repeat(-1)), np.int64, len(names))
 
 
 def unknown(name: str, sensors: tuple[str, ...]) -> ReadingError:

@@ -230,17 +230,17 @@ class ModelStreams:
         """
         waiting, received = np.arange(len(readings)), columns.times(readings, "received")
         while len(waiting):
-            reading_index, waiting, undo = self._next_round(readings, slots, received, waiting, refused)
+            sensor_names, sensors = self._places(columns.take(readings, waiting), slots[waiting])
+            reading_index, later, undo = self._next_round(
+                readings, slots, received, waiting, sensors, refused
+            )
+            chosen = columns.take(readings, reading_index)
+            if reading_index is not waiting:
+                sensor_names, sensors = self._places(chosen, slots[reading_index])
+            waiting = later
             if not len(reading_index):
                 continue
-            sensor_names = (
-                None
-                if self.sensor_names is None
-                else [self.sensor_names[s] for s in slots[reading_index].tolist()]
-            )
-            batch, variants, errors = gather(
-                self.model, columns.take(readings, reading_index), slots[reading_index], sensor_names
-            )
+            batch, variants, errors = gather(self.model, chosen, slots[reading_index], sensor_names, sensors)
             accepted = self.run(
                 batch, received[reading_index], errors, counters, variants, cov=cov, states=states
             )
@@ -314,10 +314,12 @@ class ModelStreams:
         slots: Ints,
         received: Floats,
         waiting: Ints,
+        sensors: Ints | None,
         refused: ErrorsByIndex,
     ) -> tuple[Ints, Ints, dict[int, tuple[Floats, SensorNames]]]:
         """Choose who goes now and who waits. Also returns the row and names from before each change."""
-        expiring, joining = self._expiring(slots, received, waiting), self._joining(readings, slots, waiting)
+        expiring = self._expiring(slots, received, waiting)
+        joining = () if sensors is None else self._joining(readings, slots, waiting[sensors < 0])
         if not expiring and not joining:
             return waiting, waiting[:0], {}
         now, later, undo = [], [], {}
@@ -356,17 +358,23 @@ class ModelStreams:
         earliest = np.where(np.isnan(last_seen), np.fmin.reduce(times), last_seen)
         return set(waiting[times - earliest > self.model.settings.expire_after].tolist())
 
-    def _joining(self, readings: Sequence[Reading], slots: Ints, waiting: Ints) -> set[int]:
-        """Find the readings that name a sensor that their stream has not admitted."""
+    def _places(
+        self, readings: Sequence[Reading], slots: Ints
+    ) -> tuple[list[SensorNames] | None, Ints | None]:
+        """Where sensors are admitted, return each reading's group, and its sensor's index there or -1."""
         if self.sensor_names is None:
-            return set()
-        joining, sensor_names, sensors = set(), self.sensor_names, columns.parts(readings, "sensor")
-        for k, slot in zip(waiting.tolist(), slots[waiting].tolist(), strict=True):
-            if not (sensors[k] and sensors[k] in sensor_names[slot]) and _newcomers(
-                readings[k], sensor_names[slot]
-            ):
-                joining.add(k)
-        return joining
+            return None, None
+        groups = list(map(self.sensor_names.__getitem__, slots.tolist()))
+        return groups, sensor_index.find(groups, columns.parts(readings, "sensor"))
+
+    def _joining(self, readings: Sequence[Reading], slots: Ints, doubtful: Ints) -> set[int]:
+        """Find which of these readings name a sensor that their stream has not admitted."""
+        sensors = columns.parts(readings, "sensor") if len(doubtful) else []
+        return {
+            k
+            for k, slot in zip(doubtful.tolist(), slots[doubtful].tolist(), strict=True)
+            if sensors[k] is not None or _newcomers(readings[k], self._sensors_of(slot))
+        }
 
     def _sensors_of(self, slot: int) -> SensorNames:
         return self.model.sensors if self.sensor_names is None else self.sensor_names[slot]

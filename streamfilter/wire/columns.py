@@ -14,20 +14,43 @@ from streamfilter.wire.reading import Reading
 
 
 @dataclass(eq=False)
+class Names:
+    """A column of names: row k has `values[codes[k]]`. Work that is done on the values is seldom repeated."""
+
+    codes: Ints
+    values: list[Any]
+
+    @cached_property
+    def listed(self) -> list[Any]:
+        return list(np.fromiter(self.values, dtype=object, count=len(self.values))[self.codes].tolist())
+
+    def take(self, index: Ints) -> "Names":
+        few = 4 * len(index) < len(self.values)
+        codes = self.codes[index]
+        return names_of([self.values[code] for code in codes.tolist()]) if few else Names(codes, self.values)
+
+
+def names_of(values: list[Any]) -> Names:
+    column = Names(np.arange(len(values)), values)
+    column.listed = values
+    return column
+
+
+@dataclass(eq=False)
 class Columns(Sequence[Reading]):
     """Named as in `Reading`, with NaN for None. The readings themselves are made only if asked for."""
 
-    stream: list[str]
+    stream: Names
     y: Floats
     """(N,) for one number each, or (N, n) for lists."""
     t: Floats
     received: Floats
-    sensor: list[str] | None
+    sensor: Names | None
     fold: Floats | None = None
     """None for all zeros."""
 
     def __len__(self) -> int:
-        return len(self.stream)
+        return len(self.t)
 
     def __getitem__(self, index: Any) -> Any:
         return self._readings[index]
@@ -42,7 +65,7 @@ class Columns(Sequence[Reading]):
     def readings_with(self, numbers: Mapping[str, Sequence[Any]]) -> list[Reading]:
         """Make the readings, with these values for `y` and the other parts that have no column."""
         own: dict[str, Any] = {
-            "stream": self.stream,
+            "stream": self.stream.listed,
             "sensor": parts(self, "sensor"),
             "fold": folds(self).tolist(),
         }
@@ -59,8 +82,16 @@ def with_none(numbers: Floats) -> list[Any]:
 def parts(readings: Sequence[Reading], part: str) -> list[Any]:
     """Return one part of every reading, other than y and the times."""
     if isinstance(readings, Columns):
-        return getattr(readings, part, None) or [None] * len(readings)
+        column: Names | None = getattr(readings, part, None)
+        return column.listed if column else [None] * len(readings)
     return list(map(attrgetter(part), readings))
+
+
+def names(readings: Sequence[Reading], part: str) -> Names:
+    """Return every reading's stream or sensor. The values may include some that no reading has."""
+    if isinstance(readings, Columns):
+        return getattr(readings, part) or Names(np.zeros(len(readings), dtype=np.int64), [None])
+    return names_of(parts(readings, part))
 
 
 def times(readings: Sequence[Reading], part: str) -> Floats:
@@ -95,28 +126,31 @@ def interleaved(groups: Sequence[Sequence[Reading]], order: Ints) -> Sequence[Re
     groups = [group for group in groups if len(group)]
     if len(groups) == 1 and np.array_equal(order, np.arange(len(groups[0]))):
         return groups[0]
-    chosen, alike = order.tolist(), [group for group in groups if isinstance(group, Columns)]
+    alike = [group for group in groups if isinstance(group, Columns)]
     if len(alike) < len(groups) or len({one.y.shape[1:] for one in alike}) != 1:
-        return list(map(list(chain.from_iterable(groups)).__getitem__, chosen))
+        return list(map(list(chain.from_iterable(groups)).__getitem__, order.tolist()))
 
-    def names(part: str) -> list[str]:
-        return list(map(list(chain.from_iterable(parts(one, part) for one in alike)).__getitem__, chosen))
+    def joined(part: str) -> Names:
+        codes, values = [], list[Any]()
+        for own in (names(one, part) for one in alike):
+            codes.append(own.codes + len(values))
+            values += own.values
+        return Names(np.concatenate(codes)[order], values)
 
     y, t, received = (
         np.concatenate([getattr(one, part) for one in alike])[order] for part in ("y", "t", "received")
     )
-    sensor = names("sensor") if any(one.sensor for one in alike) else None
-    return Columns(names("stream"), y, t, received, sensor, np.concatenate(list(map(folds, alike)))[order])
+    sensor = joined("sensor") if any(one.sensor for one in alike) else None
+    return Columns(joined("stream"), y, t, received, sensor, np.concatenate(list(map(folds, alike)))[order])
 
 
 def take(readings: Sequence[Reading], reading_index: Ints) -> Sequence[Reading]:
     """Select readings by index, in ascending order."""
     if len(reading_index) == len(readings):
         return readings
-    chosen = reading_index.tolist()
     if not isinstance(readings, Columns):
-        return [readings[k] for k in chosen]
+        return [readings[k] for k in reading_index.tolist()]
     numbers = (readings.y[reading_index], readings.t[reading_index], readings.received[reading_index])
-    sensor = readings.sensor and [readings.sensor[k] for k in chosen]
+    sensor = readings.sensor and readings.sensor.take(reading_index)
     fold = None if readings.fold is None else readings.fold[reading_index]
-    return Columns([readings.stream[k] for k in chosen], *numbers, sensor, fold)
+    return Columns(readings.stream.take(reading_index), *numbers, sensor, fold)

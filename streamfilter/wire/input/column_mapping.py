@@ -18,7 +18,7 @@ from streamfilter.config.limits import Limits
 from streamfilter.errors import ReadingError
 from streamfilter.jit import Floats, Ints
 from streamfilter.wire import columns
-from streamfilter.wire.columns import Columns
+from streamfilter.wire.columns import Columns, Names, names_of
 from streamfilter.wire.input.field_mapping import EXTRA_DEPTHS, Mapper
 from streamfilter.wire.input.formats.schema_registry import Registry
 from streamfilter.wire.input.paths import ABSENT, conditions, getter, matches
@@ -121,61 +121,61 @@ class _Batch:
         return self._once((path, rows.tobytes()), lambda: self._table.values(path, rows))
 
     def _labels(self, path: str, rows: Ints) -> Any:
-        """Return what a path leads to, as each row's index into a list of values."""
+        """Return what a path leads to in each row, as `Names`."""
 
-        def make() -> tuple[Ints, list[Any]]:
+        def make() -> Names:
             if _is_field(path):
-                return self._table.labels(path, rows)
+                return Names(*self._table.labels(path, rows))
             if path.startswith("="):
-                return np.zeros_like(rows), [path[1:]]
+                return Names(np.zeros_like(rows), [path[1:]])
             records = list(map(self._records.__getitem__, rows.tolist()))
             with suppress(TypeError, UnicodeError):
                 if path == "@key" and all(keys := list(map(bytes.decode, map(attrgetter("key"), records)))):
-                    return np.arange(len(rows)), keys
-            return np.arange(len(rows)), list(map(getter(path, self._topic), repeat({}), records, repeat(())))
+                    return names_of(keys)
+            return names_of(list(map(getter(path, self._topic), repeat({}), records, repeat(()))))
 
         return self._once(("labels", path, rows.tobytes()), make)
 
     def _holds(self, path: str, globs: list[str]) -> Any:
         def make() -> Any:
             holds, rows = np.zeros(len(self._records), dtype=bool), np.flatnonzero(self._table.accepted)
-            codes, values = self._labels(path, rows)
+            labels = self._labels(path, rows)
             known = lru_cache(None, typed=True)(partial(matches, globs=globs))
-            found = [matches(one, globs) if isinstance(one, list | dict) else known(one) for one in values]
-            holds[rows] = np.array(found, dtype=bool).take(codes) if len(rows) else False
+            found = [
+                matches(one, globs) if isinstance(one, list | dict) else known(one) for one in labels.values
+            ]
+            holds[rows] = np.array(found, dtype=bool)[labels.codes]
             return holds
 
         if "*" in globs and _is_field(path):
             return self._table.kinds(path) > NULL
         return self._once((path, tuple(globs)), make)
 
-    def _names(self, paths: list[str], rows: Ints) -> list[str]:
+    def _names(self, paths: list[str], rows: Ints) -> Names:
         """Join the paths' values. Where only one varies, each distinct name is made once."""
         parts = [self._spelled(path, rows) for path in paths]
-        varying = [part for part in parts if len(part[1]) > 1] or parts[:1]
-        if len(varying) > 1:
-            return list(map("/".join, zip(*(_expanded(*part) for part in parts), strict=True)))
-        codes, names = varying[0]
-        if len(parts) > 1:
-            pieces = (own if len(own) == len(names) else own * len(names) for _, own in parts)
-            names = list(map("/".join, zip(*pieces, strict=True)))
-        return _expanded(codes, names)
+        if len(parts) == 1:
+            return parts[0]
+        first, *others = [part for part in parts if len(part.values) > 1] or parts[:1]
+        if others:
+            return names_of(list(map("/".join, zip(*(part.listed for part in parts), strict=True))))
+        pieces = (part.values if part is first else repeat(part.values[0]) for part in parts)
+        return Names(first.codes, list(map("/".join, zip(*pieces, strict=False))))
 
-    def _spelled(self, path: str, rows: Ints) -> tuple[Ints, list[str]]:
-        codes, values = self._labels(path, rows)
-        if _are_names(values):
-            return codes, values
-        names = [to_name(value) or "" for value in values]
-        self._table.unusual[rows] |= np.array([not name for name in names])[codes]
-        return codes, names
+    def _spelled(self, path: str, rows: Ints) -> Names:
+        labels: Names = self._labels(path, rows)
+        if _are_names(labels.values):
+            return labels
+        names = [to_name(value) or "" for value in labels.values]
+        self._table.unusual[rows] |= np.array([not name for name in names])[labels.codes]
+        return Names(labels.codes, names)
 
-    def _streams(self, mapper: Mapper, rows: Ints) -> list[str]:
+    def _streams(self, mapper: Mapper, rows: Ints) -> Names:
         """Name the streams as `Mapper.stream` does."""
-        codes, fields = self._labels("stream", rows)
-        if fields == [ABSENT] and _are_names(keys := self._labels("@key", rows)[1]):
-            return list(keys)
-        if _are_names(fields):
-            return _expanded(codes, fields)
+        fields: Names = self._labels("stream", rows)
+        labels: Names = self._labels("@key", rows) if fields.values == [ABSENT] else fields
+        if _are_names(labels.values):
+            return labels
 
         def name(field: Any, row: int) -> str:
             try:
@@ -184,7 +184,7 @@ class _Batch:
                 self._table.unusual[row] = True
                 return ""
 
-        return list(map(name, _expanded(codes, fields), rows.tolist()))
+        return names_of(list(map(name, fields.listed, rows.tolist())))
 
     def _times(self, clock: Clock, path: str, rows: Ints) -> tuple[Floats, Floats | None]:
         """Convert the times, with NaN for one that is absent, and give their folds."""
@@ -214,7 +214,7 @@ class _Batch:
             y[y == sentinel] = np.nan
         found.y, naming = y, mapper.namings.get("y")
         if naming and not naming.in_order:
-            parts["y"] = list(map(naming.arrange, found.stream, columns.with_none(y)))
+            parts["y"] = list(map(naming.arrange, found.stream.listed, columns.with_none(y)))
         return found.readings_with({"y": columns.with_none(y)} | parts) if parts else found
 
     def _numbers(self, mapper: Mapper, path: str, rows: Ints, depth: int) -> Any:
@@ -239,12 +239,6 @@ class _Batch:
             except ReadingError:
                 cells[k], self._table.unusual[rows[k]] = None, True
         return cells
-
-
-def _expanded(codes: Ints, values: list[Any]) -> list[Any]:
-    if len(values) == len(codes):
-        return values
-    return list(np.fromiter(values, dtype=object, count=len(values)).take(codes).tolist())
 
 
 def _are_names(cells: list[Any]) -> bool:
