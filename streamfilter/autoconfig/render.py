@@ -59,8 +59,17 @@ def _printable(text: str) -> str:
 
 
 def _setting(key: str, value: Any) -> str:
+    return f"{key} = {_inline(value).as_string()}"
+
+
+def _inline(value: Any) -> tomlkit.items.Item:
     if isinstance(value, Mapping):
         table = tomlkit.inline_table()
         table.update(value)
-        return f"{key} = {table.as_string()}"
-    return f"{key} = {tomlkit.item(value).as_string()}"
+        return table
+    if isinstance(value, list):
+        array = tomlkit.array()
+        array.extend(map(_inline, value))
+        return array
+    item: tomlkit.items.Item = tomlkit.item(value)
+    return item

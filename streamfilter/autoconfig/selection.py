@@ -22,8 +22,8 @@ _MOST_WORK = 400_000
 """Readings times the square of the number of states, in one run of the filter while it is fitted."""
 _HELD_OUT = 0.25
 _LEAST_GAIN, _LEAST_EVIDENCE = 0.01, 2.0
-"""A part must add this much log-probability a value, and this many standard errors of that."""
-_LEAST_GAIN_OF_A_SCALE = 0.05
+"""A part must add this much log-probability a value for each two states, and this many standard errors."""
+_LEAST_GAIN_OF_A_SCALE = 0.1
 """A log scale or counts must add more, since they change what the numbers mean and which are valid."""
 _MOST_DEVIATIONS = 32
 _SEASON_STEPS, _SEASON_PERIODS = (4, 300), 3
@@ -68,10 +68,26 @@ def choose(dataset: Dataset, values: Floats, fixed: Table, *, scales: bool) -> C
         wider = best.model.replace(
             **sized, estimate=list(dict.fromkeys([*best.model.settings.estimate, *estimate]))
         )
-        best = _better(best, search.trial(wider, [*best.parts, words]), _LEAST_GAIN)
+        added = (len(wider.canonical.m0) - len(best.model.canonical.m0)) / wider.width
+        trial = search.trial(wider, [*best.parts, words])
+        # Real sensors do stray from each other, even if a short sample does not show it.
+        needed = fixed["kind"] == "exchangeable" and "deviation_variance" in settings
+        best = trial if trial and needed else _better(best, trial, _LEAST_GAIN * max(1, added / 2))
     whole = search.prepared(best.model, search.within_budget(best.model, search.everything))
     final = fit(best.model, whole, _FINAL) or best.model
-    return Choice(final.table, best.parts, int(np.count_nonzero(~np.isnan(whole.batch.y))))
+    return Choice(
+        final.table | _least_noise(final, whole), best.parts, int(np.count_nonzero(~np.isnan(whole.batch.y)))
+    )
+
+
+def _least_noise(model: Model, dataset: Dataset) -> Table:
+    """Keep the noise from being 0, which would call a reading exact. It is at least that of rounding."""
+    changes = np.abs(np.concatenate(dataset.changes))
+    steps = changes[changes > 0]
+    least = max(steps.min() ** 2 / 12, 1e-3 * np.median(steps) ** 2) if len(steps) else 0.0
+    return {
+        key: max(model.table[key], float(least)) for key in ("V", "sensor_variance") if key in model.table
+    }
 
 
 def plain_level(dataset: Dataset, values: Floats, fixed: Table) -> Table:

@@ -53,22 +53,31 @@ def on_a_grid(series: Sequence[Series], step: float) -> Array:
 
 
 def groups(grid: Array, strictly: bool = False) -> list[list[int]]:
-    """The rows that move together, largest group first. Unless `strictly`, chance may link a stray pair."""
+    """Find the rows that measure one quantity, largest group first: they move together and read alike.
+
+    Unless `strictly`, chance may link a stray pair.
+    """
     with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
+        low, centre, high = np.nanquantile(grid, [0.1, 0.5, 0.9], axis=1)
+        apart, size = abs(centre[:, None] - centre), np.maximum(abs(centre)[:, None], abs(centre))
+        swing = np.maximum((high - low)[:, None], high - low)
+        # Unlike quantities seldom have the same values too, so such a pair needs to show less.
+        coincide = (apart <= swing / 2) & (apart <= size / 10) & (not strictly)
         linked = _differ_by_noise(grid, 1.5 if strictly else 0.7)
         span = 1
         while grid.shape[1] // span > _FEWEST_CHANGES:
-            linked |= _change_alike(grid, span)
+            correlation, evidence = _change_alike(grid, span)
+            linked |= ((correlation > 0.5) & (evidence > 1)) | (
+                coincide & (correlation > 0.2) & (evidence > 0.65)
+            )
             span *= 3
-        centre = np.nanmedian(grid, axis=1)
-        spread = np.nanstd(grid, axis=1)
-        linked &= abs(centre[:, None] - centre) <= 10 * np.maximum(spread[:, None], spread)
+        linked &= (apart <= swing) | ((apart <= 4 * swing) & (apart <= size / 2))
     count, labels = connected_components(linked, directed=False)
     return sorted((np.flatnonzero(labels == label).tolist() for label in range(count)), key=len, reverse=True)
 
 
-def _change_alike(grid: Array, span: int) -> NDArray[np.bool_]:
-    """Whether each pair rises and falls together, and by like amounts, from one span of steps to the next.
+def _change_alike(grid: Array, span: int) -> tuple[Array, Array]:
+    """Correlate each pair's changes from one span of steps to the next. NaN if they differ much in size.
 
     Changes are compared, since unrelated series that wander often have correlated levels, and by rank, since
     sensors fail. Longer spans average away the noise that hides a slow common movement.
@@ -78,7 +87,7 @@ def _change_alike(grid: Array, span: int) -> NDArray[np.bool_]:
     correlation, evidence = _correlation(rankdata(changes, axis=1, nan_policy="omit"))
     size = np.nanquantile(abs(changes), 0.8, axis=1)
     alike = (size[:, None] < 3 * size) & (size < 3 * size[:, None])
-    return np.asarray((correlation > 0.5) & (evidence > 1) & alike)
+    return np.where(alike, correlation, np.nan), evidence
 
 
 def _differ_by_noise(grid: Array, least_evidence: float) -> NDArray[np.bool_]:

@@ -235,31 +235,3 @@ def _note_report(own: Floats, step: float, now: float, verdict: int, notes: int)
     elif own[EVIDENCE] < CLEARED:
         mask = 0
     own[OPEN] = mask | (own[SKEWS] >= SKEWED_READINGS) << WRONG_CLOCK
-
-
-def explain(model: Model, change: Change, values: Floats, out: Posteriors) -> str:
-    """Say in a few words why an alarm was raised. `values` are the readings' own, before any transform."""
-    k, i = change.reading_index, change.sensor
-    if not change.raised:
-        return "reporting again" if change.reason == SILENT else "back to normal"
-    if i is None:
-        if change.reason == WRONG_CLOCK:
-            return "the readings' clock has jumped; the stream carries on at the new time"
-        return "the sensors disagree with each other or with the model, and none can be blamed"
-    if change.reason in (SILENT, WRONG_CLOCK):
-        return "has stopped reporting" if change.reason == SILENT else "its clock differs from its peers'"
-    value, back = values[k, i], model.settings.untransformed
-    if change.reason == DRIFT and np.isfinite(out.distance[k, i]).all():
-        distance, usual = out.distance[k, i]
-        peers = model.settings.transformed(values[k, i : i + 1]) - distance
-        apart, within = value - back(peers)[0], (back(peers + usual) - back(peers))[0]
-        side = "above" if apart > 0 else "below"
-        return f"reads {abs(apart):.3g} {side} the others; usually within {within:.3g}"
-    low, high = model.settings.range or (0, math.inf)
-    return {
-        STUCK: f"keeps reading {value:.6g}",
-        NOISY: "scatters far more than it used to",
-        RANGE: f"reads {value:.6g}, outside the range from {low:g} to {high:g}",
-    }.get(
-        change.reason, f"reads {value:.6g} where {back(out.forecast_mean[k, i : i + 1])[0]:.4g} was expected"
-    )

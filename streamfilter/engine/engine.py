@@ -213,16 +213,21 @@ class Engine:
         """
         events = []
         for streams in self.models:
-            slots, raised = streams.check_silence(now)
+            slots, raised = streams.events.check_silence(now)
             self._changed[streams] += [slots] if raised else []
             events += raised
         return events
 
-    def expire(self, now: float) -> None:
+    def expire(self, now: float) -> list[Event]:
+        """Drop the streams that have been idle for `expire_after`, and clear their alarms."""
+        events = []
         for streams in self.models:
             for name in streams.idle(now):
+                slot = streams.slots[name]
+                events += streams.events.at_expiry(slot, now, streams.bank.rows[slot], streams.sensors(slot))
                 self._remove(name)
                 self._deleted.add(name)
+        return events
 
     def latest(self, name: str, steps: int = 0) -> dict[str, Any] | None:
         """Describe a stream's state now, with forecasts for the next `steps`."""

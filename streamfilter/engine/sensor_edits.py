@@ -12,6 +12,8 @@ from streamfilter.jit import Floats, Ints
 _SECTIONS = PER_SENSOR | {"innovations": INNOVATIONS, "alarms": ALARMS}
 UNKNOWN_OFFSET = 1e6
 """A replaced sensor's offset starts with this many times the variance of a new sensor's."""
+NO_SHARE = 1e-12
+"""Its weight in the mean offset, which is part of the level: seen, but not enough to move that."""
 
 
 def columns(bank: Bank, sensor: int) -> dict[str, Ints]:
@@ -51,6 +53,7 @@ def forget(bank: Bank, row: Floats, sensor: int, *, replaced: bool) -> None:
     if offsets:
         first = (deviation if deviation >= 0 else size) - offsets
         _restart_state(bank, row, first + sensor, UNKNOWN_OFFSET if replaced else 1.0)
+        row[parts["seen"]] = NO_SHARE * replaced
     for name in ("backup", "reorder"):
         row[bank.sections[name]] = bank.blank[bank.sections[name]]
 

@@ -9,6 +9,7 @@ import numpy as np
 from streamfilter.engine import alarms, diagnostics, sensor_edits, sensor_index
 from streamfilter.engine.alarms import Event, Masks
 from streamfilter.engine.counters import ModelCounters
+from streamfilter.engine.events import EventSource
 from streamfilter.engine.from_readings import ErrorsByIndex, gather
 from streamfilter.errors import ReadingError, UsageError
 from streamfilter.filtering.bank import Bank
@@ -81,8 +82,7 @@ class ModelStreams:
         self._initial_sensors = (sensor_index.VACANT,) * model.width if numbered else model.sensors
         self.sensor_names: list[SensorNames] | None = [] if numbered or not model.sensors else None
         """By slot, where sensors are admitted as they appear."""
-        self._heard = np.zeros(0)
-        """By slot, the time of the first `check_silence` since the stream's last reading, or NaN."""
+        self.events = EventSource(model, self.bank, self.names, self.sensors)
 
     def sensors(self, slot: int) -> SensorNames:
         return tuple(name or f"({index})" for index, name in enumerate(self._sensors_of(slot)))
@@ -102,25 +102,6 @@ class ModelStreams:
         if not section.size:
             return np.full((len(section), self.model.width), np.nan)
         return self.model.settings.untransformed(health.latest_values(section))
-
-    def check_silence(self, now: float) -> tuple[Ints, list[Event]]:
-        """Raise the alarm of each stream that has had no reading for too long, and return their slots."""
-        if self.bank.sections["alarms"].start == self.bank.sections["alarms"].stop:
-            return np.arange(0), []
-        heard = self._heard = np.append(self._heard, np.full(len(self.names) - len(self._heard), np.nan))
-        heard[np.isnan(heard)] = now
-        quiet = np.flatnonzero(
-            now - heard >= min(alarms.SILENT_SECONDS, self.model.settings.silent_after or np.inf)
-        )
-        quiet = quiet[now - heard[quiet] >= alarms.silence_limits(self.model, self.bank, quiet)]
-        slots = alarms.mark_silent(self.bank, quiet[self.bank.rows[quiet, STEP] > 0])
-        detail = "no reading for {:.0f} s".format
-        return slots, [
-            self._event(
-                slot, None, self.bank.rows[slot, STEP], now, True, alarms.SILENT, detail(now - heard[slot])
-            )
-            for slot in slots.tolist()
-        ]
 
     def accept_sensor(self, stream: str, sensor: str) -> None:
         """Learn afresh the calibration of a sensor that was replaced, and keep the rest of its stream."""
@@ -240,6 +221,7 @@ class ModelStreams:
             waiting = later
             if not len(reading_index):
                 continue
+            restarted = {k for k in undo if self.bank.rows[slots[k], STEP] == 0}
             batch, variants, errors = gather(self.model, chosen, slots[reading_index], sensor_names, sensors)
             accepted = self.run(
                 batch, received[reading_index], errors, counters, variants, cov=cov, states=states
@@ -249,6 +231,10 @@ class ModelStreams:
             for k in undo.keys() & refused.keys():
                 self.bank.rows[slots[k]] = undo[k][0]
                 self._set_sensors(slots[k], undo[k][1])
+            for position, k in enumerate(reading_index[accepted.reading_index].tolist() if restarted else ()):
+                if k in restarted:
+                    ended = self.events.at_expiry(slots[k], accepted.out.t[position], *undo[k])
+                    accepted.events[:0] = [(position, event) for event in ended]
             if len(accepted.reading_index):
                 kept = sensor_names and (
                     sensor_names if not errors else [sensor_names[i] for i in accepted.reading_index.tolist()]
@@ -284,29 +270,8 @@ class ModelStreams:
         accepted = Accepted(reading_index, batch._replace(t=out.t, fold=NO_VECTOR), out, None, [])
         seen = np.where(np.isnan(received[reading_index]), out.t, received[reading_index])
         diagnostics.observe(self.bank, batch.slots, seen, out, counters)
-        if len(self._heard):
-            self._heard[batch.slots[batch.slots < len(self._heard)]] = np.nan
-        for change in alarms.update(self.model, self.bank, batch.slots, batch.y, seen, out):
-            k, detail = change.reading_index, alarms.explain(self.model, change, accepted.values, out)
-            event = self._event(
-                batch.slots[k], change.sensor, out.step[k], out.t[k], change.raised, change.reason, detail
-            )
-            accepted.events.append((k, event))
+        accepted.events.extend(self.events.after(batch, accepted.values, seen, out))
         return accepted
-
-    def _event(
-        self, slot: int, sensor: int | None, step: float, t: float, raised: bool, reason: int, detail: str
-    ) -> Event:
-        return Event(
-            stream=self.names[slot] or "",
-            model=self.model.name,
-            sensor=None if sensor is None else self.sensors(slot)[sensor],
-            step=int(step),
-            t=float(t) if np.isfinite(t) else None,
-            event="raised" if raised else "cleared",
-            reason=alarms.REASONS[reason],
-            detail=detail,
-        )
 
     def _next_round(
         self,

@@ -92,6 +92,7 @@ class UnscentedRunner(Runner):
         dynamics.T[-r:], dynamics.noise[-r:, -r:] = G, W
         dynamics.noise[-r - len(V) : -r, -r - len(V) : -r] = V
         rows.weights[self._positions], rows.bias[self._rows] = F[:, :r], F[:, r]
+        self._work.prepared[:] = np.nan
         y = batch.y.copy()
         _unwrap(y, forecast, self._angles)
         self._call(row, batch._replace(slots=_FIRST, y=y, elapsed=_ONE), out, tape)

@@ -199,7 +199,7 @@ class FilterSession(Session):
             self.transaction.needed |= bool(events)
         if not source.behind and abs(source.expiry_time - self._expired_at) >= _CLOCK_SECONDS:
             self._expired_at, before = source.expiry_time, len(engine)
-            engine.expire(self._expired_at)
+            self._add_events(engine.expire(self._expired_at))
             self.transaction.needed |= len(engine) != before
 
     def prepare_commit(self, transaction: Transaction) -> Awaitable[None]:

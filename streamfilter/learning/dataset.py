@@ -84,7 +84,7 @@ class Dataset:
     @functools.cached_property
     def changes(self) -> list[Floats]:
         """Return each sensor's first differences within streams."""
-        series = map(self.series, range(self.model.width))
+        series = map(self.series, range(self.batch.y.shape[1]))
         return [
             np.diff(values)[np.diff(self.batch.slots[reading_index]) == 0] for reading_index, values in series
         ]

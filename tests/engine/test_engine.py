@@ -82,9 +82,9 @@ def test_results_do_not_depend_on_batches_or_restarts(seed):
     assert letters == whole.dead_letters
     assert stored == dict(engine.take_states())
 
-    # A dead letter leaves no trace.
-    clean = Engine(EVERY_KIND)
-    assert process(clean, *(readings[k] for k in whole.record_index)).values == whole.values
+    # A dead letter leaves no trace, except that one which is too late is evidence of another clock.
+    clean, late = Engine(EVERY_KIND), [one.position for one in letters if one.reason == "too_late"]
+    assert process(clean, *(readings[k] for k in sorted([*whole.record_index, *late]))).values == whole.values
     assert dict(clean.take_states()) == stored
 
 

@@ -13,6 +13,7 @@ from hypothesis import strategies as st
 from streamfilter import StateError
 from streamfilter.config import parse_config
 from streamfilter.engine import Engine
+from streamfilter.state.record import FORMAT
 from tests.engine.rig import GROUP, engine_for, posteriors, process
 
 READING = {"y": {"a": 1.0, "b": 2.0}, "t": 100.0}
@@ -51,7 +52,7 @@ def test_format_1_opens_whole(case):
 )
 def test_these_changes_keep_the_state(before, after):
     engine = engine_for(models={"renamed": GROUP | after}, states=stored(GROUP | before))
-    variance = 0.125 / 2 if "interval" in before else 0.135 * 0.125 / 0.26
+    variance = 0.125 if "interval" in before else 0.135 * 0.125 / 0.26
     assert engine.latest("s")["state"] == {"mean": [1.5], "var": [pytest.approx(variance)]}
     assert posteriors(engine, READING)[0]["step"] == 3
 
@@ -98,8 +99,8 @@ def test_a_state_that_no_model_matches_is_left_alone():
 
 @pytest.mark.parametrize("model", [GROUP, GROUP | {"on_shape_change": "reset"}, GROUP | {"streams": "other"}])
 def test_a_newer_format_is_refused(model):
-    with pytest.raises(StateError, match="format 2, from a newer streamfilter"):
-        engine_for(model, [(b"s", msgpack.dumps([2, {"anything": "at all"}]))])
+    with pytest.raises(StateError, match=f"format {FORMAT + 1}, from a newer streamfilter"):
+        engine_for(model, [(b"s", msgpack.dumps([FORMAT + 1, {"anything": "at all"}]))])
 
 
 @settings(max_examples=300, derandomize=True, deadline=None)

@@ -89,24 +89,26 @@ def test_an_explosive_model_starts_afresh_after_a_gap_that_it_cannot_cross():
 
 
 @pytest.mark.parametrize("settings", [CONTINUOUS["level"], {"kind": "dlm", "F": 1, "G": 1, "V": 1, "W": 0.1}])
-def test_equal_and_slightly_late_times_take_no_step(settings):
-    posterior = run(settings, [NOW, NOW, NOW - 5, NOW - 1200, NOW + 60], [1.0, 2.0, 3.0, 6.0, np.nan])
-    close(posterior.state.mean[:, 0], [1, 1.5, 2, 3, 3])
-    close(posterior.state.var[:, 0], [1, 1 / 2, 1 / 3, 1 / 4, 1 / 4 + 0.1])
-    assert posterior.flags == [(), (), ("late",), ("late",), ()]
+def test_equal_times_take_no_step_and_a_late_value_counts_for_less(settings):
+    posterior = run(settings, [NOW, NOW, NOW - 1200, NOW + 60], [1.0, 2.0, 6.0, np.nan])
+    late = 1 / (1 + 20 * 0.1)
+    close(posterior.state.mean[:, 0], [1, 1.5, *[(3 + 6 * late) / (2 + late)] * 2])
+    close(posterior.state.var[:, 0], [1, 1 / 2, 1 / (2 + late), 1 / (2 + late) + 0.1])
+    assert posterior.flags == [(), (), ("late",), ()]
 
 
 @pytest.mark.parametrize(
     ("tolerance", "t"), [({}, NOW - 1201), ({"late_tolerance": 10}, NOW - 11), ({}, 0.0)]
 )
 def test_a_reading_past_the_tolerance_is_refused(tolerance, t):
-    filter_ = Filter(interval=60, **CONTINUOUS["level"], **tolerance)
-    filter_.run([1.0, 2.0], t=[NOW - 120, NOW])
-    states = filter_.export_states()
+    filter_, undisturbed = (Filter(interval=60, **CONTINUOUS["level"], **tolerance) for _ in range(2))
+    for one in filter_, undisturbed:
+        one.run([1.0, 2.0], t=[NOW - 120, NOW])
     with pytest.raises(ReadingError) as refusal:
         filter_.update(3.0, t=t)
     assert refusal.value.reason == "too_late"
-    assert filter_.export_states() == states
+    after, expected = (one.update(4.0, t=NOW + 60) for one in (filter_, undisturbed))
+    assert (after.step, after.state.mean, after.state.var) == (3, expected.state.mean, expected.state.var)
 
 
 def test_a_timed_model_needs_a_time():
@@ -137,10 +139,13 @@ def test_a_wrong_date_on_the_first_reading_does_not_freeze_the_stream(first):
     close(disturbed.state.mean[1:], clean.state.mean, 1e-5)
 
 
-def test_a_clock_that_falls_back_to_1970_again_loses_nothing():
+def test_a_clock_that_falls_back_to_1970_again_does_not_bring_back_the_old_estimate():
     times = np.insert(NOW + 60 * np.arange(40), 0, [0, 60])
-    clean, disturbed = run(CONTINUOUS["level"], times), run(CONTINUOUS["level"], np.insert(times, 30, 10))
-    close(np.delete(disturbed.state.mean, 30, axis=0), clean.state.mean)
+    y, filter_ = np.sin(times / 100), Filter(interval=60, **CONTINUOUS["level"])
+    filter_.run(y[:30], t=times[:30])
+    with pytest.raises(ReadingError, match="late_tolerance"):
+        filter_.update(0.0, t=10.0)
+    close(filter_.run(y[30:], t=times[30:]).state.mean, run(CONTINUOUS["level"], times).state.mean[30:])
 
 
 def test_a_straggler_from_before_a_real_gap_is_only_too_late():

@@ -25,7 +25,8 @@ def apply_inputs(system: System, layout: Layout, steps: float, work: Work) -> No
         _push_lag(row, layout, inputs, work.y[0])
     seen = 0.0
     for i in range(layout.health - layout.seen):
-        row[layout.seen + i] = row[layout.seen + i] if math.isnan(work.y[i]) else 1.0
+        if not (row[layout.seen + i] or math.isnan(work.y[i])):
+            row[layout.seen + i] = 1.0
         seen += row[layout.seen + i]
     for i in range(inputs.shares):
         work.inputs[inputs.regressors + inputs.lags + i] = row[layout.seen + i] / max(seen, 1.0)
@@ -66,7 +67,8 @@ def _describe_members(system: System, layout: Layout, row: Floats, values: Float
             own = calibration.part(row, layout, i)
             gains[i], offsets[i] = 1.0 + own[calibration.GAIN], own[calibration.OFFSET]
             calibrated += own[calibration.COUNT] > 0.0
-            offsets[n] += offsets[i] + own[calibration.GAIN] * row[layout.calibration + calibration.CONSENSUS]
+            offsets[n] += offsets[i] - own[calibration.BASE]
+            offsets[n] += own[calibration.GAIN] * row[layout.calibration + calibration.CONSENSUS]
         shares[i] = is_trusted(row, layout, rules, i) if rules.gate else row[layout.seen + i]
         total += shares[i] * gains[i]
     offsets[n] /= max(calibrated, 1)

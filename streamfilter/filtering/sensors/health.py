@@ -128,7 +128,7 @@ def _is_overlong(own: Floats, rules: Robustness) -> bool:
 @inline
 def is_live(own: Floats, habit: Floats, rules: Robustness) -> bool:
     """Tell whether the sensor still shows life: it changes, or is too coarse for its repeats to mean much."""
-    if not own[REPEATS] or not rules.repeats:
+    if own[REPEATS] <= UNUSUAL * own[HABIT] or not rules.repeats:
         return True
     return not (_reads_finely(own, habit) or own[RESOLUTION] == 0.0 or _is_overlong(own, rules))
 

@@ -10,9 +10,9 @@ from typing import NamedTuple
 import numpy as np
 
 from streamfilter.filtering.kernel.moments import nearest
-from streamfilter.filtering.row import DRIFT, NOISY, Layout
+from streamfilter.filtering.row import DRIFT, FINE, NOISY, STUCK, Layout
 from streamfilter.filtering.sensors import calibration
-from streamfilter.filtering.sensors.calibration import BLAMED, CALM, COUNT, DISTANCE, GAIN, LIMIT
+from streamfilter.filtering.sensors.calibration import BACKED, BLAMED, CALM, COUNT, DISTANCE, GAIN, LIMIT
 from streamfilter.filtering.sensors.health import (
     CHANGES,
     HELD,
@@ -22,6 +22,7 @@ from streamfilter.filtering.sensors.health import (
     RESOLUTION,
     USUAL_ZIGZAG,
     VALUE,
+    VERDICT,
     ZIGZAG,
     habits,
     has_reported,
@@ -37,11 +38,17 @@ WEIGHT, CLIP = 0.25, 2.0
 """A distance is clipped to CLIP times its limit and smoothed, so it takes three values to pass the limit."""
 RELEASE, CALM_VALUES = 0.6, 8.0
 """A sensor is taken back after this many values in a row within this share of its limit."""
+APPEAL = 30.0
+"""Sensors that are kept out, but outnumber the trusted ones and agree for this many values, are right."""
 NOISY_AMONG_PEERS, NOISY_ALONE = 4.0, 10.0
 """A sensor is noisy at this many times its usual zigzag. One with no peers might be reading a storm."""
 KNOWN_AMONG_PEERS, KNOWN_ALONE = 100.0, 1000.0
 """How many changes it takes to know a sensor's usual zigzag."""
 ZIGZAG_CLIP, ZIGZAG_MEMORY = 4.0, 10_000.0
+TEACHING = 3.0
+"""A zigzag counts towards the usual one as at most this many times that, or a fault would outrun its test."""
+STILLNESS = 0.99
+"""What a repeated value leaves of the zigzag: a noisy sensor that freezes is not soon trusted for it."""
 GETTING_USED = 1.001
 """A lone sensor's usual zigzag grows by this with each noisy value, so that it is believed in the end."""
 
@@ -124,6 +131,52 @@ def is_outvoted(
 
 
 @routine
+def appeal(
+    row: Floats,
+    layout: Layout,
+    rules: Robustness,
+    consensus: Consensus,
+    values: Floats,
+    i: int,
+    period: float,
+) -> bool:
+    """Take back a sensor that is kept out for drift, with those on its side, if they are the majority.
+
+    Otherwise a faulty sensor that had seen off its peers one by one would be trusted for ever.
+    """
+    own, backers, opponents = calibration.part(row, layout, i), 0, consensus.witnesses
+    for k in range(len(values)):
+        disputed = not math.isnan(values[k]) and calibration.part(row, layout, k)[CALM] < 0.0
+        if (disputed or _is_appellant(row, layout, rules, k)) and _agree(row, layout, rules, k, i, period):
+            backers, opponents = backers + 1, opponents - disputed
+    own[BACKED] = own[BACKED] + 1.0 if backers > max(opponents, 1) else 0.0
+    if own[BACKED] < APPEAL:
+        return False
+    for k in range(len(values)):
+        if _is_appellant(row, layout, rules, k) and _agree(row, layout, rules, k, i, period):
+            peer = calibration.part(row, layout, k)
+            habits(row, layout, k)[HELD] = FINE
+            peer[DISTANCE] = peer[CALM] = peer[BLAMED] = peer[BACKED] = 0.0
+    return True
+
+
+@routine
+def _is_appellant(row: Floats, layout: Layout, rules: Robustness, k: int) -> bool:
+    own = health(row, layout, k)
+    held = habits(row, layout, k)[HELD] == DRIFT
+    return bool(held and own[VERDICT] != STUCK and has_reported(row, own, rules, OVERDUE))
+
+
+@routine
+def _agree(row: Floats, layout: Layout, rules: Robustness, k: int, i: int, period: float) -> bool:
+    """Tell whether sensor i reads within sensor k's limit of it."""
+    peer, fit = health(row, layout, k), calibration.part(row, layout, k)
+    value = calibration.calibrated(calibration.part(row, layout, i), health(row, layout, i)[VALUE])
+    apart = abs(nearest(calibration.calibrated(fit, peer[VALUE]) - value, 0.0, period)) * (1.0 + fit[GAIN])
+    return bool(apart <= LIMIT * calibration.usual_distance(fit, rules.calibration, peer[RESOLUTION]))
+
+
+@routine
 def mean_of_agreeing(row: Floats, layout: Layout, consensus: Consensus, values: Floats, n: int) -> float:
     """Return the mean that sensors are calibrated against. A median would favour the middle sensor."""
     total, weight = 0.0, 0.0
@@ -143,17 +196,22 @@ def has_recovered(own: Floats, habit: Floats) -> bool:
 def note_zigzag(own: Floats, habit: Floats, change: float, alone: bool) -> None:
     """Measure noise by the size of reversals, which a ramp or a step does not have, and a spike has once."""
     size = min(abs(change), abs(habit[LAST_CHANGE])) if (change > 0.0) != (habit[LAST_CHANGE] > 0.0) else 0.0
-    if habit[CHANGES] > KNOWN_AMONG_PEERS:
-        size = min(
-            size, ZIGZAG_CLIP * (NOISY_ALONE if alone else NOISY_AMONG_PEERS) * _usual_zigzag(own, habit)
-        )
+    known = habit[CHANGES] > (KNOWN_ALONE if alone else KNOWN_AMONG_PEERS)
+    usual = _usual_zigzag(own, habit) if known else math.inf
+    size = min(size, ZIGZAG_CLIP * (NOISY_ALONE if alone else NOISY_AMONG_PEERS) * usual)
     habit[LAST_CHANGE] = change
     habit[ZIGZAG] += RECENT * (size - habit[ZIGZAG])
     if not habit[HELD]:
         weight = 1.0 / min(habit[CHANGES], ZIGZAG_MEMORY)
-        habit[USUAL_ZIGZAG] = calibration.blend_fourth(habit[USUAL_ZIGZAG], habit[ZIGZAG], weight)
+        lesson = min(habit[ZIGZAG], TEACHING * usual)
+        habit[USUAL_ZIGZAG] = calibration.blend_fourth(habit[USUAL_ZIGZAG], lesson, weight)
     elif alone:
         habit[USUAL_ZIGZAG] = GETTING_USED * _usual_zigzag(own, habit)
+
+
+@inline
+def note_stillness(habit: Floats) -> None:
+    habit[ZIGZAG] *= STILLNESS
 
 
 @inline

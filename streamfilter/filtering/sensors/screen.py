@@ -16,6 +16,7 @@ from streamfilter.filtering.sensors.health import (
     CHANGES,
     HELD,
     JUMPED,
+    LAST_CHANGE,
     OVERDUE,
     REPEATS,
     REPORTED,
@@ -44,8 +45,6 @@ ELSEWHERE = 2.0
 """A repeated value is contradicted by a forecast this many deviations, and steps of resolution, away."""
 SCALE_UNKNOWN = 5.0
 """With `scale`, nothing is an outlier until this many readings have shown how large errors are."""
-DISTANCE_UNKNOWN = 30.0
-"""Nor is a sensor compared with its peers, where the variances say nothing of distances, before this many."""
 MISFIT_RATIO = 3.0
 """The model does not fit once the typical error is this many times the size that it expects."""
 
@@ -74,6 +73,8 @@ def note_values(system: System, layout: Layout, work: Work, out: Posteriors, k: 
         if change:
             own[VERDICT] = OUTLIER if own[VERDICT] == STUCK else own[VERDICT]
             peers.note_zigzag(own, habit, change, _is_alone(row, layout, rules, i))
+        else:
+            peers.note_stillness(habit)
 
 
 @routine
@@ -161,12 +162,21 @@ def _compare(system: System, layout: Layout, work: Work, out: Posteriors, k: int
         if math.isnan(distance):
             continue
         unknown = (system.scale_discount or system.sensors.adaptive) and not prior.applied
-        if fit[COUNT] == REPLACED or rules.gate == math.inf or (unknown and fit[COUNT] < DISTANCE_UNKNOWN):
+        if (
+            fit[COUNT] == REPLACED
+            or rules.gate == math.inf
+            or (unknown and fit[COUNT] < calibration.NEWCOMER)
+        ):
             limit = max(limit, abs(distance))
         peers.note_distance(fit, distance, limit)
         if peers.has_recovered(fit, habit):
             habit[HELD] = FINE
+        elif habit[HELD] == DRIFT and peers.appeal(row, layout, rules, consensus, values, i, period):
+            consensus = peers.poll(row, layout, rules, period, values, work.order)
+            continue
         if habit[HELD]:
+            if prior.applied and abs(distance) < peers.CLIP * limit:
+                calibration.note_excursion(fit, prior, distance)
             continue
         if fit[CALM] >= 0.0:
             if fit[COUNT] <= 0.0 and is_live(own, habit, rules):
@@ -185,7 +195,8 @@ def _compare(system: System, layout: Layout, work: Work, out: Posteriors, k: int
                 habit[HELD] = DRIFT
         elif (fit[COUNT] <= 0.0 or peers.is_apart(fit, limit)) and not _is_anyone_blamed(row, layout, values):
             out.notes[k] |= MISFIT
-            work.gate[i] = math.inf
+            if abs(habit[LAST_CHANGE]) < abs(distance) / 2.0:  # Unless it has just jumped, both are believed.
+                work.gate[i] = math.inf
     row[layout.calibration + CONSENSUS] = (
         peers.mean_of_agreeing(row, layout, consensus, values, len(work.y))
         if consensus.witnesses and not newcomers
@@ -219,11 +230,10 @@ def _judge(
     row, rules = work.row, system.robustness
     own, habit = health(row, layout, i), habits(row, layout, i)
     alone = _is_alone(row, layout, rules, i)
-    if system.sensors.family == GAUSSIAN and peers.is_noisy(row, layout, rules, i, alone):
-        habit[HELD] = NOISY
-    elif habit[HELD] == NOISY:
-        habit[HELD] = FINE
-    contradicted = not alone and abs(error) > max(ELSEWHERE * math.sqrt(var), ELSEWHERE * own[RESOLUTION])
+    if system.sensors.family == GAUSSIAN and habit[HELD] != DRIFT:
+        habit[HELD] = NOISY if peers.is_noisy(row, layout, rules, i, alone) else FINE
+    elsewhere = abs(error) > ELSEWHERE * max(math.sqrt(var), own[RESOLUTION])
+    contradicted = elsewhere and not alone and not habit[HELD]
     if verdicts[i] == STUCK or is_stuck(own, habit, rules, contradicted, system.sensors.family == POISSON):
         verdicts[i] = own[VERDICT] = STUCK
     else:
@@ -286,7 +296,8 @@ def _learn_calibration(system: System, layout: Layout, row: Floats, out: Posteri
     if math.isnan(distance):
         return True
     if out.verdicts[k, i] == OUTLIER:
-        fit[BLAMED] = fit[CALM] < 0.0 and fit[COUNT] > 0.0
+        sudden = fit[BLAMED] > 0.0 or abs(fit[calibration.DISTANCE]) < abs(distance) / 2.0
+        fit[BLAMED] = sudden and fit[CALM] < 0.0 and fit[COUNT] > 0.0
     elif fit[CALM] >= 0.0 and not math.isnan(out.z[k, i]):
         consensus = row[layout.calibration + CONSENSUS]
         y = nearest(health(row, layout, i)[VALUE], consensus, system.sensors.period)
