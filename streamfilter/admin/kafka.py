@@ -11,6 +11,7 @@ from msgspec import structs
 
 from streamfilter.admin import placement
 from streamfilter.admin.kafka_edit import StateEdit, changing
+from streamfilter.admin.sensors import SensorEdit
 from streamfilter.admin.store import (
     Entry,
     Offset,
@@ -22,6 +23,7 @@ from streamfilter.admin.store import (
     streams_in_words,
 )
 from streamfilter.config import Config
+from streamfilter.engine.alarms import Event
 from streamfilter.errors import StreamfilterError, UsageError
 from streamfilter.kafka.changelog import Checkpoint
 from streamfilter.kafka.client.connection import (
@@ -39,6 +41,8 @@ from streamfilter.kafka.client.transaction import OFFSET_METADATA
 from streamfilter.state.record import describe_state
 
 T = TypeVar("T")
+
+_RESET = "the stream was reset"
 
 
 class TopicKeeper:
@@ -70,6 +74,9 @@ class TopicKeeper:
 
     def rewind(self, point: Point, reset: bool) -> list[str]:
         return self._run(self._rewind(point, reset))
+
+    def edit_sensor(self, edit: SensorEdit) -> list[Event]:
+        return self._run(self._edit_sensor(edit))
 
     def _run(self, work: Coroutine[Any, Any, T]) -> T:
         try:
@@ -128,14 +135,20 @@ class TopicKeeper:
     async def _reset(self, selection: Selection) -> list[str]:
         await self._existing_topics()
         everything = selection == Selection()
-        async with changing(self._settings, await prepare_topics(self._config), everything) as ledger:
+        async with changing(self._config, await prepare_topics(self._config), everything, _RESET) as ledger:
             return [_remove(ledger, selection)]
+
+    async def _edit_sensor(self, edit: SensorEdit) -> list[Event]:
+        await self._existing_topics()
+        async with changing(self._config, await prepare_topics(self._config), False, edit.cause) as ledger:
+            ledger.put([edit.apply(ledger.entries)[1]])
+            return [event for _, event in ledger.alarm_changes(self._config, edit.cause)]
 
     async def _rewind(self, point: Point, reset: bool) -> list[str]:
         if reset and self._settings.repartition and (self._partition is not None or self._topic):
             raise UsageError("with kafka.repartition a stream has no one input partition to be reset with")
         topics = await prepare_topics(self._config)
-        async with changing(self._settings, topics, reset and self._partition is None) as ledger:
+        async with changing(self._config, topics, reset and self._partition is None, _RESET) as ledger:
             await self._move(ledger, point)
             removal = [_remove(ledger, Selection(partition=self._partition))] if reset else []
             return _in_words(ledger) + removal
@@ -186,7 +199,8 @@ class TopicKeeper:
             return await group_offset(client, self._settings.group_id, topic.name, partition)
 
     async def _add(self, snapshot: Snapshot, replace: bool) -> list[str]:
-        async with changing(self._settings, await prepare_topics(self._config), recount=True) as ledger:
+        topics = await prepare_topics(self._config)
+        async with changing(self._config, topics, recount=True, cause="a state was imported") as ledger:
             replaced = check_import(ledger.entries, snapshot, replace)
             others = len(ledger.entries) - len(replaced)
             if self._resume is not None and others:

@@ -1,12 +1,17 @@
 """All that a group has stored, read whole so that it can be changed in one transaction."""
 
+import time
 from collections.abc import AsyncIterator, Iterable
 from contextlib import asynccontextmanager
 
 from msgspec.structs import replace
 
+from streamfilter.admin.alarms import alarm_changes
 from streamfilter.admin.store import Entry
+from streamfilter.config import Config
 from streamfilter.config.kafka import KafkaSettings
+from streamfilter.engine import Engine
+from streamfilter.engine.alarms import Event
 from streamfilter.errors import StreamfilterError
 from streamfilter.kafka.changelog import CHECKPOINT_KEY, Checkpoint, add_states, decode_checkpoint
 from streamfilter.kafka.claims import Claims
@@ -16,6 +21,7 @@ from streamfilter.kafka.client.topics import Topic, Topics
 from streamfilter.kafka.client.transaction import Transaction, open_writer
 from streamfilter.kafka.repartition.copiers import possible_copiers
 from streamfilter.kafka.repartition.state import CopierState
+from streamfilter.wire.output.schemas import with_schema_ids
 
 
 class StateEdit:
@@ -80,6 +86,13 @@ class StateEdit:
     def removed(self, partition: int) -> set[bytes]:
         return {key for key, value in self._changes.get(partition, {}).items() if value is None}
 
+    def alarm_changes(self, config: Config, cause: str) -> list[tuple[Entry, Event]]:
+        before = [entry for entry in self.entries if entry.key in self._changes.get(entry.partition or 0, ())]
+        after = [
+            Entry(key, value, n) for n, own in self._changes.items() for key, value in own.items() if value
+        ]
+        return alarm_changes(config, before, after, cause, time.time())
+
     def transaction(self, recount: bool) -> Transaction:
         """Without `recount`, states that the topic has lost are still missed by the next restore."""
         transaction, states = Transaction(), self.topics[self.settings.states]
@@ -121,9 +134,21 @@ async def _latest(settings: KafkaSettings, topic: Topic, partition: int) -> dict
     return {key: value for key, value in stored.items() if value is not None}
 
 
+async def _add_events(
+    transaction: Transaction, config: Config, topic: Topic, changes: list[tuple[Entry, Event]]
+) -> None:
+    """Add each event to the partition on which the daemon writes its stream's."""
+    if changes:
+        engine = Engine(await with_schema_ids(config))
+        for partition in {entry.partition or 0 for entry, _ in changes}:
+            own = [event for entry, event in changes if (entry.partition or 0) == partition]
+            transaction.add(topic, partition % topic.partitions, *engine.encode_events(own))
+
+
 @asynccontextmanager
-async def changing(settings: KafkaSettings, topics: Topics, recount: bool) -> AsyncIterator[StateEdit]:
-    """Commits what is done to the ledger, unless the body raises."""
+async def changing(config: Config, topics: Topics, recount: bool, cause: str) -> AsyncIterator[StateEdit]:
+    """Commit what is done to the ledger, unless the body raises. `cause` is the detail of its events."""
+    settings = config.kafka
 
     async def refuse_members() -> None:
         if members := await count_members(settings):
@@ -143,8 +168,13 @@ async def changing(settings: KafkaSettings, topics: Topics, recount: bool) -> As
         ledger = StateEdit(settings, topics)
         await ledger.load()
         yield ledger
+        transaction = ledger.transaction(recount)
+        if settings.events_topic:
+            await _add_events(
+                transaction, config, topics[settings.events_topic], ledger.alarm_changes(config, cause)
+            )
         # A worker that joins after this last check waits for the open transaction before it restores.
-        await writer.commit(ledger.transaction(recount), refuse_members)
+        await writer.commit(transaction, refuse_members)
         for partition in partitions:
             await Claims(settings, topics[settings.claims]).release(
                 writer, partition, [key.decode(errors="replace") for key in ledger.removed(partition)]

@@ -6,6 +6,8 @@ from pathlib import Path
 
 from msgspec.structs import astuple
 
+from streamfilter.admin.alarms import alarm_changes
+from streamfilter.admin.sensors import SensorEdit
 from streamfilter.admin.store import (
     Entry,
     Lines,
@@ -17,6 +19,7 @@ from streamfilter.admin.store import (
     streams_in_words,
 )
 from streamfilter.config import Config
+from streamfilter.engine.alarms import Event
 from streamfilter.errors import UsageError
 from streamfilter.files.bookmarks import Progress
 from streamfilter.files.reader import batches, open_source
@@ -97,6 +100,13 @@ class DatabaseKeeper:
             report += [database.remove(Selection())] if reset else []
             database.commit()
         return report
+
+    def edit_sensor(self, edit: SensorEdit) -> list[Event]:
+        with self._existing() as database:
+            before, after = edit.apply(database.entries())
+            database.put([(after.key, after.value)])
+            database.commit()
+        return [event for _, event in alarm_changes(edit.config, [before], [after], edit.cause, None)]
 
     def _place_bookmark(self, database: _Database, point: Point) -> int:
         """Put the file's bookmark before a line, and return that line."""

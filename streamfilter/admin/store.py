@@ -4,12 +4,16 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field
 from datetime import datetime
 from fnmatch import fnmatchcase
-from typing import Literal, NamedTuple, Protocol
+from typing import TYPE_CHECKING, Literal, NamedTuple, Protocol
 
 import msgspec
 
 from streamfilter.errors import StateError, UsageError
 from streamfilter.state.record import FORMAT, format_of
+
+if TYPE_CHECKING:
+    from streamfilter.admin.sensors import SensorEdit
+    from streamfilter.engine.alarms import Event
 
 Point = Literal["start", "end", "export", "group"] | int | datetime
 """A place in the input. A number is a Kafka offset, or a line of a file."""
@@ -76,12 +80,13 @@ class Selection:
 
 
 class StateStore(Protocol):
-    """A store of states. A change is made whole or not at all, and returns lines to tell the user."""
+    """A store of states. A change is made whole or not at all, and returns what to tell the user."""
 
     def read(self) -> Snapshot: ...
     def reset(self, selection: Selection) -> list[str]: ...
     def add(self, snapshot: Snapshot, replace: bool) -> list[str]: ...
     def rewind(self, point: Point, reset: bool) -> list[str]: ...
+    def edit_sensor(self, edit: "SensorEdit") -> list["Event"]: ...
 
 
 def refuse_newer(doomed: Iterable[Entry]) -> None:

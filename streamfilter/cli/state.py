@@ -1,10 +1,10 @@
 """`streamfilter state`."""
 
+import dataclasses
 import json
 import os
 import sys
 from collections.abc import Iterable
-from dataclasses import replace as replaced
 from datetime import datetime
 from enum import StrEnum
 from pathlib import Path
@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 
 state = typer.Typer(
     name="state",
-    help="List, show, reset, export and import states, and rewind the input.",
+    help="List, show, reset, export and import states, change their sensors, and rewind the input.",
     no_args_is_help=True,
 )
 
@@ -92,6 +92,39 @@ def reset(
 
 
 @state.command()
+def accept_sensor(
+    stream: str, sensor: str, config_path: ConfigPath = None, database: Database = None
+) -> None:
+    """Accept a sensor that was replaced or moved: its calibration is learned afresh. The stream goes on."""
+    _edit_sensor(config_path, database, stream, sensor, replaced=True)
+    _tell([f"accepted the sensor {sensor!r} of {stream!r}; its next good readings clear its alarms"])
+
+
+@state.command()
+def forget_sensor(
+    stream: str, sensor: str, config_path: ConfigPath = None, database: Database = None
+) -> None:
+    """Forget a sensor that has gone, clear its alarms and free its place. The stream goes on."""
+    _edit_sensor(config_path, database, stream, sensor, replaced=False)
+    _tell([f"forgot the sensor {sensor!r} of {stream!r}"])
+
+
+def _edit_sensor(
+    config_path: Path | None, database: Path | None, stream: str, sensor: str, replaced: bool
+) -> None:
+    import msgspec
+
+    from streamfilter.admin.sensors import SensorEdit
+
+    if config_path is None:
+        raise UsageError("give -c CONFIG: changing a sensor takes the stream's model, also with --state")
+    keeper, config = _open(config_path, database)
+    assert config
+    events = keeper.edit_sensor(SensorEdit(config, stream, sensor, replaced))
+    _write(msgspec.json.encode(event) + b"\n" for event in events)
+
+
+@state.command()
 def export(config_path: ConfigPath = None, database: Database = None, glob: Glob = None) -> None:
     """Print the states and their place in the input, as a file for `import`."""
     from streamfilter.admin.export_file import export_lines
@@ -99,7 +132,7 @@ def export(config_path: ConfigPath = None, database: Database = None, glob: Glob
 
     snapshot = _open(config_path, database)[0].read()
     entries = Selection(glob=glob).of(snapshot.entries)
-    _write(export_lines(replaced(snapshot, entries=entries)))
+    _write(export_lines(dataclasses.replace(snapshot, entries=entries)))
     _tell([f"exported {streams_in_words(len(entries))}"])
 
 
@@ -139,7 +172,7 @@ def import_states(
             _describe(entry)
     elif unused := len(entries) - sum(1 for _ in _restored(config, entries).streams()):
         notes = [f"the config will not use the state of {streams_in_words(unused)}: no model fits it"]
-    _tell(keeper.add(replaced(snapshot, entries=entries), replace) + notes)
+    _tell(keeper.add(dataclasses.replace(snapshot, entries=entries), replace) + notes)
 
 
 @state.command()
