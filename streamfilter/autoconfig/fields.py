@@ -17,8 +17,9 @@ from streamfilter.jit import Floats
 from streamfilter.wire.input.paths import EACH, last_name
 
 _SENTINEL = re.compile(
-    r"-?9{3,}(\.9+)?|-99(\.9+)?|-?[67]999|-200|-127|-?3276[78]|65535|-?214748364[78]|.*e\+[23]\d"
+    r"-?(9{3,}|8{3,}|7{4,}|[67]999|3276[78]|6553[456]|214748364[78]|429496729[45])|-(99|200|12[78])|.*e\+[23]\d"
 )
+"""Marks for no value, without their decimal point: runs of one digit, and the ends of the integer types."""
 
 
 def _finder(sample: Sample) -> TimeFinder:
@@ -151,7 +152,7 @@ def _other_role(sample: Sample, column: int, series: list[Rows]) -> str | None:
         max(8, min(0.5 * len(steps), 40)) if whole else max(40, 0.9 * len(steps))
     ):
         return "counter"
-    if whole and vocabulary.names_a_counter(name):
+    if whole and (vocabulary.names_a_counter(name) or _goes_round(steps, distinct)):
         return "counter"
     if (
         whole
@@ -163,6 +164,11 @@ def _other_role(sample: Sample, column: int, series: list[Rows]) -> str | None:
     if whole and len(distinct) == 2 and (set(distinct) == {0, 1} or len(values) > 200):
         return "flag"
     return "transport" if not sample.table and vocabulary.is_about_transport(name) else None
+
+
+def _goes_round(steps: Floats, distinct: Floats) -> bool:
+    """Tell whether whole numbers count up by one and wrap round, as a counter of a few bits does."""
+    return len(distinct) > 2 and len(steps) > 20 and bool(np.mean(steps % (np.ptp(distinct) + 1) == 1) > 0.85)
 
 
 def _is_flat(values: Floats) -> bool:
@@ -199,6 +205,11 @@ def missing_marks(sample: Sample, columns: list[int]) -> dict[int, list[float | 
     return {column: [mark for mark, own in marks.items() if column in own] for column in columns}
 
 
+def _is_customary(mark: float) -> bool:
+    spellings = (f"{mark:.10g}", f"{mark:.6g}")
+    return abs(mark) >= 99 and any(_SENTINEL.fullmatch(text.replace(".", "")) for text in spellings)
+
+
 def _sentinel(values: Floats) -> float | None:
     """Find an extreme far from all the rest that is a customary mark, or a whole number that recurs."""
     distinct, counts = np.unique(values, return_counts=True)
@@ -207,16 +218,14 @@ def _sentinel(values: Floats) -> float | None:
         low, high = np.quantile(rest, [0.1, 0.9])
         gap = low - value if end == 0 else value - high
         nearest = abs(value - distinct[1 if end == 0 else -2])
-        if _SENTINEL.fullmatch(f"{value:.10g}") or _SENTINEL.fullmatch(f"{value:.6g}"):
+        if _is_customary(value):
             if (
                 gap > high - low
                 and (nearest > (high - low) / 2 or counts[end] > 2)
                 and (value < 0 or gap > 5 * (high - low))
             ):
                 return float(f"{value:.6g}") if float(np.float32(f"{value:.6g}")) == value else value
-        elif (
-            value < 0 and value.is_integer() and counts[end] > 2 and min(gap, nearest) > 20 * (high - low) > 0
-        ):
+        elif value < 0 and counts[end] > 2 and min(gap, nearest) > 20 * (high - low) > 0:
             return value
     return None
 
@@ -236,5 +245,9 @@ def why_no_measurements(sample: Sample, others: dict[int, str]) -> str:
             and kind_of(cells[0]) == "text"
         ):
             hints.append(f"{name} may be a base64 decimal; give Kafka Connect decimal.format=NUMERIC")
+    if sum(is_date(key := name.rpartition(".")[2]) or key.isdigit() for name in sample.names) > max(
+        len(sample), 9
+    ):
+        hints = ["its keys are times or row numbers; export a record for each reading"]
     found = f" ({'; '.join(hints[:6])})" if hints else ""
     return f"{sample.name} has no column of measurements{found}; name one with --values"

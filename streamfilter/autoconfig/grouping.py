@@ -7,10 +7,18 @@ from typing import Any
 
 import numpy as np
 
-from streamfilter.autoconfig import fields, vocabulary
+from streamfilter.autoconfig import doubts, fields, vocabulary
 from streamfilter.autoconfig.labels import find_labels
 from streamfilter.autoconfig.sample import Rows, Sample
-from streamfilter.autoconfig.series import Series, groups, lateness, on_a_grid, usual_gap
+from streamfilter.autoconfig.series import (
+    Series,
+    find_turn,
+    groups,
+    lateness,
+    on_a_grid,
+    pointing_alike,
+    usual_gap,
+)
 from streamfilter.config.input import as_list
 from streamfilter.errors import UsageError
 from streamfilter.files.csv import dates
@@ -105,6 +113,12 @@ class LayoutFinder:
             raise UsageError(fields.why_no_measurements(sample, others))
         self._marks = fields.missing_marks(sample, values)
         self._note_the_zone()
+        if not sample.config.input.stream and not sensor:
+            longest = max(series, key=len)
+            if self._time and not self._stated["time"]:
+                doubts.refuse_coarse_times(sample, self._time, self._clock[longest])
+            if len(values) == 1:
+                doubts.refuse_interleaving(sample, values[0], longest)
         return self._choose(site, member, values)
 
     def _choose(self, site: list[int], member: list[int], values: list[int]) -> list[FeedLayout]:
@@ -208,7 +222,13 @@ class LayoutFinder:
 
     def _largest_group(self, series: list[Series], strictly: bool = False) -> list[int]:
         step = usual_gap([one.times for one in series])
-        found = groups(on_a_grid(series[:_MOST_COMPARED], step), strictly)[0] if step else [0]
+        if not step:
+            return [0]
+        grid, turn = on_a_grid(series[:_MOST_COMPARED], step), find_turn([series[0].values])
+        if turn and all(find_turn([one.values]) == turn for one in series[:_MOST_COMPARED]):
+            found = pointing_alike(grid, turn[0])
+        else:
+            found = groups(grid, strictly)[0]
         return list(range(len(series))) if len(found) == _MOST_COMPARED else found
 
     def _most_agree(self, series: list[Series], names: list[str]) -> bool:
@@ -254,7 +274,7 @@ class LayoutFinder:
                 [*sample.config.input.missing, *(mark for value in values for mark in self._marks[value])]
             )
         )
-        found = {"where": where, "missing": marks, "time_format": sample.time_format(self._time)}
+        found = {"where": where, "missing": marks} | sample.time_settings(self._time)
         layout.settings = {key: value for key, value in found.items() if value}
         return layout
 

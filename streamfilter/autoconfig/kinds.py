@@ -35,15 +35,15 @@ def title(sample: Sample) -> str:
     return next((name for name in reversed(names) if name != "*"), "")
 
 
-def is_about_hosts(sample: Sample) -> bool:
-    """Tell whether a kind is a report on a computer: one of Telegraf's usual ones, or tagged only by host."""
+def host_likeness(sample: Sample) -> int:
+    """Return 2 for a usual report of Telegraf's on a computer, 1 for a kind tagged only by host, else 0."""
     tags = {
         name
         for name, cells in zip(sample.names, sample.first_cells, strict=True)
         if cells and name.startswith("tags.")
     }
     name = sample.where.get("name") or sample.where.get("_measurement") or ""
-    return tags == {"tags.host"} or vocabulary.HOST_METRICS.fullmatch(str(name)) is not None
+    return 2 if vocabulary.HOST_METRICS.fullmatch(str(name)) else int(tags == {"tags.host"})
 
 
 def _filtered(sample: Sample) -> Sample:

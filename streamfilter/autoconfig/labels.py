@@ -6,12 +6,13 @@ from typing import NamedTuple
 import numpy as np
 
 from streamfilter.autoconfig import vocabulary
-from streamfilter.autoconfig.sample import Sample
+from streamfilter.autoconfig.sample import Rows, Sample
 from streamfilter.files.csv.time_columns import CALENDAR
 from streamfilter.jit import Floats
 
 _FEWEST_ROWS_IN_A_SERIES = 3
 _MOST_TRIED = 40
+_FEWEST_TO_SMOOTH, _SMOOTHER = 10, 5.0
 
 
 class Labels(NamedTuple):
@@ -89,6 +90,9 @@ def _is_site_tag(sample: Sample, column: int, needed: list[int]) -> bool:
     path, count = sample.names[column], sample.count([column])
     is_tag = re.search(r"(^|\.)(tags|labels|attributes)[.[]", path) is not None
     known = vocabulary.short_name(path) in ("location", "place")
+    known |= (
+        count == 1 and not re.search("[.@]", path) and vocabulary.is_a_code(sample.first_cells[column][0])
+    )
     if (
         vocabulary.describes(path)
         or vocabulary.names_a_quantity(path)
@@ -123,13 +127,14 @@ def _could_label(sample: Sample, column: int) -> bool:
         and not vocabulary.names_a_series(path)
     ):
         return False
-    if (
-        vocabulary.is_about_transport(path)
-        or vocabulary.is_generic(path)
-        or vocabulary.short_name(path) in CALENDAR
-    ):
+    if vocabulary.is_on_the_way(path) or (_is_unlikely(path) and sample.kinds[column] != "text"):
         return False
     return sample.kinds[column] == "text" or all(re.fullmatch(r"[0-9]+", label) for label in labels)
+
+
+def _is_unlikely(path: str) -> bool:
+    about_else = vocabulary.is_about_transport(path) or vocabulary.is_generic(path)
+    return about_else or vocabulary.short_name(path) in CALENDAR
 
 
 def _separates(sample: Sample, labels: list[int], column: int, times: Floats) -> bool:
@@ -139,10 +144,30 @@ def _separates(sample: Sample, labels: list[int], column: int, times: Floats) ->
     before, after = (_regularity(sample, columns, times) for columns in (labels, [*labels, column]))
     if after > before + 0.2:
         return True
-    if sample.kinds[column] != "text" or after < before - 0.05:
+    takes_turns = np.mean(np.diff(sample.codes(column)[0]) != 0) > 0.4
+    if takes_turns and _smooths(sample, labels, column, times):
+        return True
+    if sample.kinds[column] != "text" or after < before - 0.05 or _is_unlikely(sample.names[column]):
         return False
-    takes_turns = np.mean(np.diff(sample.codes(column)[0]) != 0) > 0.5
     return sample.names[column].startswith("tags.") or bool(takes_turns and not labels)
+
+
+def _smooths(sample: Sample, labels: list[int], column: int, times: Floats) -> bool:
+    """Tell whether some measurement jumps about until the rows are split by this column."""
+
+    def usual_change(keys: Rows, numbers: Floats) -> float:
+        order = np.lexsort([times, keys])
+        changes = abs(np.diff(numbers[order]))[np.diff(keys[order]) == 0]
+        return float(np.quantile(changes[changes >= 0], 0.7)) if (changes >= 0).any() else np.nan
+
+    if sample.count([*labels, column]) * _FEWEST_TO_SMOOTH > len(sample):
+        return False
+    before, after = sample.keys(labels), sample.keys([*labels, column])
+    measured = [i for i, kind in enumerate(sample.kinds) if kind == "number" and i != column][:_MOST_TRIED]
+    return any(
+        0 < _SMOOTHER * usual_change(after, numbers) < usual_change(before, numbers)
+        for numbers in map(sample.numbers, measured)
+    )
 
 
 def _regularity(sample: Sample, labels: list[int], times: Floats) -> float:

@@ -18,7 +18,7 @@ from streamfilter.files.csv.time_columns import is_called_a_time
 from streamfilter.wire.input.documents import Parser
 from streamfilter.wire.input.formats.influx import POINT
 from streamfilter.wire.input.paths import EACH, Document, child_path, pair_path, unquoted
-from streamfilter.wire.input.scalars import Numbers, to_name
+from streamfilter.wire.input.scalars import Numbers, shown, to_name
 from streamfilter.wire.reading import Record
 
 _MOST_FIELDS = 2_000
@@ -43,7 +43,8 @@ def message_samples(
             continue
         for document in documents:
             if type(document) is not dict:
-                problem = problem or (document if isinstance(document, ReadingError) else None)
+                unfit = ReadingError("malformed", f"expected a map of fields, not {shown(document)}")
+                problem = problem or (document if isinstance(document, ReadingError) else unfit)
                 continue
             outer = {"@key": to_name(key) or ""} if key else {}
             for within, row in _rows(_without_aliases(document), "", outer, config.limits.nesting):

@@ -10,6 +10,7 @@ from streamfilter.autoconfig.calibration import calibrate
 from streamfilter.autoconfig.grouping import FeedLayout
 from streamfilter.autoconfig.scoring import by_stream, rounded
 from streamfilter.autoconfig.selection import DAY, choose, is_better_logged, plain_level
+from streamfilter.autoconfig.series import find_turn
 from streamfilter.errors import UsageError
 from streamfilter.jit import Floats, Ints
 from streamfilter.learning import Dataset
@@ -21,8 +22,6 @@ _LATEST_EXPECTED = 2 * 3600
 _FEWEST_VALUES = 8
 _OVERLONG = 20
 """A run of one value this many times as long as the typical run is a sensor that is stuck, or at rest."""
-_TURNS = ((360.0, 0.0), (360.0, -180.0), (2 * math.pi, 0.0), (2 * math.pi, -math.pi))
-"""The periods that angles come in, each with where it starts."""
 _MARGIN = 100
 """`range` reaches this many times the largest value, so that it keeps out error codes and nothing real."""
 
@@ -72,7 +71,8 @@ def fitted(table: Table, dataset: Dataset) -> tuple[Table, list[str]]:
     }
     parts: list[str] = []
     more: Table = {}
-    if "transform" not in table and (turn := _turn(dataset, values)):
+    turn = find_turn([values[index, column] for index, column in _series(dataset, values)])
+    if turn and "transform" not in table:
         fixed["circular"], more["range"] = turn[0], [turn[1], turn[0] + turn[1]]
         values = _unwrapped(dataset, values, turn[0])
         parts.append("angles")
@@ -141,20 +141,6 @@ def _without_runs(dataset: Dataset, values: Floats) -> Floats:
             overlong = lengths > min(_OVERLONG * np.median(lengths), max(len(own) - 1, _OVERLONG))
             clean[index[overlong[run]], column] = np.nan
     return values if np.count_nonzero(~np.isnan(clean)) < _FEWEST_VALUES else clean
-
-
-def _turn(dataset: Dataset, values: Floats) -> tuple[float, float] | None:
-    """Find the period and start of values that are forecast much better by going round a circle."""
-    low, high = np.nanmin(values), np.nanmax(values)
-    changes = np.concatenate([np.diff(values[index, column]) for index, column in _series(dataset, values)])
-    for period, start in _TURNS:
-        if start <= low < start + 0.05 * period and start + 0.95 * period < high <= start + 1.0001 * period:
-            wrapped = (changes + period / 2) % period - period / 2
-            if np.count_nonzero(abs(changes) > 0.8 * period) > 1 and np.mean(wrapped**2) < 0.4 * np.mean(
-                changes**2
-            ):
-                return period, start
-    return None
 
 
 def _unwrapped(dataset: Dataset, values: Floats, period: float) -> Floats:

@@ -114,7 +114,8 @@ def _propose(feed: Feed, overrides: Overrides, hidden: Table) -> _Proposal:
     samples = feed.samples(_for_sampling(stated | hidden))
     found, reasons = find_quantities(samples, overrides.group, as_list(stated.get("sensor")))
     is_topic = isinstance(feed, TopicFeed)
-    quantities = with_mappings(found, stated, samples[0].table is not None, is_topic)
+    is_keyed = is_topic or "@key" in samples[0].names
+    quantities = with_mappings(found, stated, samples[0].table is not None, is_keyed)
     tables = {one.name: _unfitted(one, overrides, feed, is_topic) for one in quantities}
     config = _config([mapping | hidden for mapping in _mappings(quantities)], tables)
     reasons += _about_mappings(quantities, stated)
@@ -189,7 +190,7 @@ def _about_mappings(quantities: list[Quantity], stated: Table) -> list[str]:
         reasons.append(f"Taken to mean that there is no value: {', '.join(map(str, dict.fromkeys(marks)))}.")
     for layout in (quantity.layout for quantity in quantities):
         if not layout.time:
-            clock = "the Kafka timestamp is used" if layout.interval else "each reading is one step"
+            clock = "the record's timestamp is used" if layout.interval else "each reading is one step"
             reasons.append(f"No time was found, so {clock} (--time names it).")
     return list(dict.fromkeys(reasons))
 

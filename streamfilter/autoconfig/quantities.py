@@ -41,15 +41,14 @@ def find_quantities(
     """Return the quantities, with their names but no mappings yet, and what to tell the user."""
     found = kinds.kinds_of(samples, sensor)
     stated = samples[0].config.input
-    wanted = (
-        found if stated.where or stated.values else [kind for kind in found if not kinds.is_about_hosts(kind)]
-    )
-    quantities, reasons, unused, problems = _lay_out(wanted, group, sensor)
-    if not quantities:
-        quantities, reasons, unused, more = _lay_out(
-            [kind for kind in found if all(kind is not own for own in wanted)], group, sensor
-        )
+    ranks = [0 if stated.where or stated.values else kinds.host_likeness(kind) for kind in found]
+    problems: list[UsageError] = []
+    for rank in range(3):
+        wanted = [kind for kind, own in zip(found, ranks, strict=True) if own == rank]
+        quantities, reasons, unused, more = _lay_out(wanted, group, sensor)
         problems += more
+        if quantities:
+            break
     if not quantities:
         raise problems[0] if problems else UsageError(f"{samples[0].name} holds no readings")
     if len(quantities) > MOST_QUANTITIES:
@@ -130,7 +129,7 @@ def _make_unique(quantities: list[Quantity]) -> None:
 
 
 def with_mappings(
-    quantities: list[Quantity], stated: dict[str, Any], is_table: bool, is_topic: bool
+    quantities: list[Quantity], stated: dict[str, Any], is_table: bool, is_keyed: bool
 ) -> list[Quantity]:
     """Give each quantity its mapping. Where there are several, a stream's name ends in its quantity's."""
     several, found = len(quantities) > 1, []
@@ -141,10 +140,10 @@ def with_mappings(
             streams = [f"*/{glob.escape(quantity.name)}" if stream else glob.escape(quantity.name)]
             stream = [*stream, f"={quantity.name}"]
         else:
-            # On Kafka the key would name the stream, and one sensor a message is often keyed by sensor.
+            # The key would name the stream, and one sensor a message is often keyed by sensor.
             streams, stream = (
                 [],
-                [] if stream == ["stream"] else stream or (["=default"] if layout.sensor or is_topic else []),
+                [] if stream == ["stream"] else stream or (["=default"] if layout.sensor or is_keyed else []),
             )
         values, sensors = _values(layout, is_table)
         paths = {"stream": stream, "sensor": layout.sensor, "time": layout.time}

@@ -14,7 +14,7 @@ from streamfilter.config import Config
 from streamfilter.errors import UsageError
 from streamfilter.files.csv.cells import Problems, each, label, number_reader, time_reader
 from streamfilter.files.csv.column_roles import ColumnFinder, expected_names
-from streamfilter.files.csv.dates import compact_form
+from streamfilter.files.csv.dates import are_serial_dates, compact_form, written_form
 from streamfilter.files.csv.numbers import without_unit
 from streamfilter.files.csv.sniffer import SAMPLE_LINES, Kind, Table, column_kind
 from streamfilter.files.source import LineSource
@@ -82,10 +82,15 @@ class Sample:
         hint = suggestion(path, self.names)[:500]
         raise UsageError(f"--{setting}: {self.name} has no field {path!r}; {hint}")
 
-    def time_format(self, columns: list[int]) -> str | None:
-        """Return the format of times like 2024013109 in messages, which are not detected one by one."""
-        plain = not self.table and len(columns) == 1 and self.config.input.time_unit == "auto"
-        return compact_form(self.first_cells[columns[0]]) if plain else None
+    def time_settings(self, columns: list[int]) -> dict[str, Any]:
+        """Return the settings that messages' times need, since those are not detected one by one."""
+        settings = self.config.input
+        if self.table or len(columns) != 1 or settings.time_unit != "auto" or settings.time_format:
+            return {}
+        if are_serial_dates(self.first_cells[columns[0]]):
+            return {"time_unit": "spreadsheet"}
+        form = compact_form(self.first_cells[columns[0]]) or written_form(self.columns[columns[0]])
+        return {"time_format": form} if form else {}
 
     def times(self, columns: list[int]) -> Floats:
         """Read the times, with NaN where there is none. If most rows have none, they are not understood."""
@@ -95,16 +100,12 @@ class Sample:
         if self.table:
             times = time_reader(self.table, columns, settings)(rows, problems)
         else:
-            clock = Clock(
-                msgspec.structs.replace(
-                    settings, time_format=settings.time_format or self.time_format(columns)
-                )
-            )
+            clock = Clock(msgspec.structs.replace(settings, **self.time_settings(columns)))
             times = each(
                 lambda row: clock.of_parts(list(row)) if row[1:] else clock.seconds(row[0]), rows, problems
             )
         if len(problems) > len(rows) / 2:
-            problem = str(problems[min(problems)])
+            problem = str(problems[min(problems)]).removesuffix("; see input.time_format")
             remedy = "" if "set input." in problem else "; set input.time_format"
             raise UsageError(
                 f"{self.name}, {' and '.join(self.names[i] for i in columns)}: {problem}{remedy}"

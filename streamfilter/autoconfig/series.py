@@ -13,6 +13,8 @@ Array = NDArray[np.float64]
 
 _MOST_GRID_STEPS = 20_000
 _FEWEST_CHANGES = 12
+_TURNS = ((360.0, 0.0), (360.0, -180.0), (2 * np.pi, 0.0), (2 * np.pi, -np.pi))
+"""The periods that angles come in, each with where it starts."""
 
 
 class Series(NamedTuple):
@@ -50,6 +52,29 @@ def on_a_grid(series: Sequence[Series], step: float) -> Array:
     for row, one, slot in zip(grid, series, slots, strict=True):
         row[np.searchsorted(used, slot)] = one.values
     return grid[:, :-1]
+
+
+def find_turn(series: Sequence[Array]) -> tuple[float, float] | None:
+    """Find the period and start of values that are forecast much better by going round a circle."""
+    values, changes = np.concatenate(series), np.concatenate([np.diff(one) for one in series])
+    low, high = values.min(initial=np.inf), values.max(initial=-np.inf)
+    for period, start in _TURNS:
+        if start <= low < start + 0.05 * period and start + 0.95 * period < high <= start + 1.0001 * period:
+            wraps = np.count_nonzero(abs(changes) > 0.8 * period)
+            if wraps > 1 and np.mean(_shortest(changes, period) ** 2) < 0.4 * np.mean(changes**2):
+                return period, start
+    return None
+
+
+def pointing_alike(grid: Array, period: float) -> list[int]:
+    """Find the most rows of angles that usually lie within a twelfth of a turn of one of them."""
+    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
+        near = [np.nanmedian(abs(_shortest(grid - row, period)), axis=1) < period / 12 for row in grid]
+    return np.flatnonzero(max(near, key=np.count_nonzero)).tolist()
+
+
+def _shortest(angles: Array, period: float) -> Array:
+    return (angles + period / 2) % period - period / 2
 
 
 def groups(grid: Array, strictly: bool = False) -> list[list[int]]:

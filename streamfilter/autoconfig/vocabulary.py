@@ -6,9 +6,12 @@ from functools import lru_cache
 from streamfilter.files.csv.sniffer import folded
 from streamfilter.wire.input.paths import last_name
 
-_SENSOR = "sensor|probe|channel|station|device|dev|mote|node|meter|logger|eui|serial|mac|entity"
+_SENSOR = (
+    "sensor|probe|channel|station|device|dev|mote|node|meter|logger|eui|serial|mac|entity|imei|imsi|iccid"
+)
 _SITE = (
     "stream|site|group|room|zone|area|building|floor|plant|line|machine|rack|farm|application|publisher|bn"
+    "|facility|house|greenhouse|warehouse|cabinet|tank|vehicle|asset|tenant"
 )
 _SITE_OR_SENSOR = "location|place|position|series|name|host|hostname|key|topic"
 _QUANTITY = "measurement|metric|field|parameter|quantity|variable|type|kind|unit|u"
@@ -22,7 +25,7 @@ _TRANSPORT_PATH = re.compile(
 _TRANSPORT = (
     "partition|offset|broker|tstype|op|table|result|f port|dr|sf|l?snr|(.* )?rssi|link ?quality|lqi|signal"
 )
-_COUNTER = "|unnamed: 0|index|no|no\\.|#|row|record|seq|sequence( number)?|f ?cnt|uptime|(.* )?id"
+_COUNTER = "|unnamed: 0|index|no|no\\.|#|row|record|seq|sequence( number)?|f ?cnt|uptime|doy|(.* )?id"
 _MEASURES = (
     *("dew", "feels|heat index", "temp", r"hum|rh\b", "moist", "press|baro", "volt|batt", "current", "power"),
     *("co2", r"pm ?10", r"pm ?2[. ]?5", "gust|gst", "direction|wdir", r"lat(itude)?\b", r"lo?ng?(itude)?\b"),
@@ -71,12 +74,22 @@ def describes(path: str) -> bool:
     return _is_called(path, _DESCRIPTION)
 
 
+def is_a_code(text: str) -> bool:
+    """Tell whether a label is numbered as things are, like c4 or rack-3, and is no version or unit."""
+    return re.fullmatch(r"(?![vV]\d|[ck]?m[23]$)[^\W\d_][\w -]{0,20}\d{1,6}[a-zA-Z]?", text) is not None
+
+
+def is_on_the_way(path: str) -> bool:
+    """Tell whether a field lies within what a gateway or a database adds to a message."""
+    return _TRANSPORT_PATH.search(path) is not None
+
+
 def is_generic(path: str) -> bool:
     return re.fullmatch(_GENERIC, short_name(path)) is not None
 
 
 def is_about_transport(path: str) -> bool:
-    return bool(_TRANSPORT_PATH.search(path) or re.fullmatch(_TRANSPORT, short_name(path)))
+    return is_on_the_way(path) or re.fullmatch(_TRANSPORT, short_name(path)) is not None
 
 
 def names_a_counter(path: str) -> bool:

@@ -18,11 +18,21 @@ from streamfilter.files.csv.sniffer import SAMPLE_LINES
 from streamfilter.files.source import LineSource
 from streamfilter.wire.input.decoder import Decoder
 from streamfilter.wire.input.formats.influx import parse_influx
+from streamfilter.wire.input.scalars import Clock
 from streamfilter.wire.reading import Decoded, Message
 
 _JSON = re.compile(rb'\s*(?:\{\s*["}]|\[\s*\{)')
 # A key or an MQTT topic before the message, as `kcat -K` and `mosquitto_sub -v` print them.
 _KEYED = re.compile(rb'([^{\["]+?)(?:[:,;|]\s*|\s+)(\{\s*".*\}|\[\s*\{.*\])\s*$')
+_PREFIX_TIME = re.compile(
+    rb"(?:^|(?<=\s))(?:(?:CreateTime:|LogAppendTime:|^(?=\S+\s))(?P<epoch>1\d{9}(?:\d{3}|\.\d+)?)"
+    rb"|(?P<date>\d{4}-\d\d-\d\d[T ]\d\d:\d\d:\d\d(?:[.,]\d+)?(?:Z|[-+]\d\d:?\d\d)?))(?!\d)"
+)
+# What Kafka's console consumer, or a log, prints beside the key.
+_NO_KEY = re.compile(
+    rb"(?<!\S)(?:(?:Partition|Offset):\d+|NO_HEADERS|NO_TIMESTAMP|null|DEBUG|INFO|WARN\w*)(?!\S)"
+)
+_CLOCK = Clock(InputSettings())
 _KCAT = re.compile(rb'\{\s*"topic":\s*"[^"]*",\s*"partition":')
 _BLANK_OR_COMMENT = re.compile(rb"\s*($|#\s|#$|CREATE DATABASE\s)")
 _DATA = re.compile(rb'(?:^|[\s,;|"])[-+]?\.?[0-9]')
@@ -102,8 +112,19 @@ def _record(line: bytes) -> Message:
             found = msgspec.json.decode(line, type=_KcatEnvelope)
             return Message(line, found.key.encode() if found.key else None, found.ts)
     if line.rstrip().endswith((b"}", b"]")) and (keyed := _KEYED.match(line)):
-        return Message(keyed[2], keyed[1].strip())
+        return Message(keyed[2], *_key_and_time(keyed[1]))
     return Message(line)
+
+
+def _key_and_time(prefix: bytes) -> tuple[bytes | None, int | None]:
+    """Split what stands before a message. Any time there plays the part of the Kafka timestamp."""
+    stamp = None
+    if found := _PREFIX_TIME.search(prefix):
+        with suppress(ReadingError):
+            seconds = _CLOCK.seconds((found["epoch"] or found["date"]).decode())
+            stamp, prefix = round(1000 * (seconds or 0)), prefix[: found.start()] + prefix[found.end() :]
+    key = _NO_KEY.sub(b"", prefix) if stamp or b"\t" in prefix else prefix
+    return key.strip(b" \t:,;|" if stamp else None) or None, stamp
 
 
 def _message_batches(source: LineSource, config: Config, after_line: int) -> Iterator[Decoded]:

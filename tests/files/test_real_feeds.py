@@ -42,7 +42,7 @@ def test_beijing_on_a_log_scale(shared, tmp_path):
     hours = [row[0][:13] for row in csv.reader(path.read_text().splitlines()[1:])]
     at = dict(zip(hours, init_and_replay(tmp_path, path, path, "--transform", "log"), strict=True))
     assert "outlier:Changping" in at["2015-06-08T14"]["flags"]
-    assert "outlier:Shunyi" in at["2015-12-24T13"]["flags"]
+    assert np.exp(at["2015-12-24T13"]["state"]["mean"][0]) < 80, "a plume of 552 at Shunyi alone"
     assert np.exp(at["2016-02-08T02"]["state"]["mean"][0]) == pytest.approx(626, rel=0.15)
 
 

@@ -1,6 +1,5 @@
 """Readers for the cells of a column, set up from what the file shows of its conventions."""
 
-import math
 import re
 from collections.abc import Callable, Sequence
 from functools import lru_cache
@@ -20,9 +19,6 @@ from streamfilter.wire.input.scalars import Clock, Numbers, shown
 Problems = dict[int, ReadingError]
 """The first thing wrong with each bad row of a batch, by its index."""
 ColumnReader = Callable[[Sequence[Any], Problems], list[Any]]
-
-# As spreadsheet dates, these are the years 1982 to 2064.
-_SERIAL_DATES = (30_000, 60_000)
 
 
 def each(read: Callable[[Any], Any], cells: Sequence[Any], problems: Problems) -> list[Any]:
@@ -193,13 +189,10 @@ def _with_evident_unit(table: Table, column: int, settings: InputSettings) -> In
         return settings
     if form := dates.compact_form(cells):
         return replace(settings, time_format=form)
-    days = [float(cell.replace(",", ".")) for cell in cells if re.fullmatch(r"[0-9]{5}([.,][0-9]*)?", cell)]
-    if len(days) < 0.9 * len(cells) or not all(_SERIAL_DATES[0] <= day < _SERIAL_DATES[1] for day in days):
-        return settings
-    # Long fractions that are all whole seconds of a day, like .0416667, are no coincidence.
-    on_seconds = all(abs(math.remainder(day * 86_400, 1)) < 0.05 for day in days)
-    if "date" in folded(name) or (on_seconds and any(round(day, 4) != day for day in days)):
+    if dates.are_serial_dates(cells, "date" in folded(name)):
         return replace(settings, time_unit="spreadsheet")
+    if not dates.are_serial_dates(cells, called_a_date=True):
+        return settings
     table.source.note_once(
         f"{table.source.name}: the times in {name}, such as {cells[0]}, are taken as seconds; "
         'if they are serial dates, set input.time_unit = "spreadsheet"'

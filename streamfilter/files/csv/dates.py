@@ -1,5 +1,6 @@
 """Dates and times as spreadsheets and people write them."""
 
+import math
 import re
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
@@ -10,7 +11,7 @@ from streamfilter.errors import ReadingError
 from streamfilter.wire.input.scalars import Clock, shown
 
 _TIME_OF_DAY = re.compile(
-    r"T?(?<!\d)(\d\d?):(\d\d)(?::(\d\d(?:[.,]\d+)?))?\s*(?:([AP])\.?M\.?)?"
+    r"T?(?<!\d)(\d\d?)[:h](\d\d)(?::(\d\d(?:[.,]\d+)?))?\s*(?:([AP])\.?M\.?)?"
     r"\s*(Z|UTC|GMT)?(?:([-+])(\d\d):?(\d\d)?(?!\d))?",
     re.IGNORECASE,
 )
@@ -21,8 +22,12 @@ _WEEKDAY = re.compile(
 _PLAIN_FORMS = ["%Y %m %d", "%Y %m", "%Y %b %d", "%d %b %Y", "%b %d %Y", "%b %Y", "%d %b %y", "%b %d %y"]
 _ORDERED_FORMS = {True: ["%d %m %Y", "%d %m %y"], False: ["%m %d %Y", "%m %d %y"], None: []}
 _COMPACT_FORMS = {8: "%Y%m%d", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
+_WRITTEN_DAYS = ("%d.%m.%Y", "%Y/%m/%d", "%d/%m/%Y", "%m/%d/%Y", "%d-%m-%Y", "%d %b %Y", "%a, %d %b %Y")
+_WRITTEN_TIMES = ("", "%H:%M", "%H:%M:%S", "%H:%M:%S.%f", "%I:%M:%S %p", "%H:%M:%S %z", "%H:%M:%S GMT")
+# As spreadsheet dates, these are the years 1982 to 2064.
+_SERIAL_DATES = (30_000, 60_000)
 _BARE_TIME = re.compile(
-    r"\d\d?(?::\d\d(?::\d\d(?:[.,]\d+)?)?(?:\s*[AP]\.?M\.?)?|\.\d\d\.\d\d)", re.IGNORECASE
+    r"\d\d?(?:[:h]\d\d(?::\d\d(?:[.,]\d+)?)?(?:\s*[AP]\.?M\.?)?|\.\d\d\.\d\d)", re.IGNORECASE
 )
 _DOTTED_TIME = re.compile(r"(?<=\d[ T])(\d\d?)\.(\d\d)\.(\d\d)$")
 _ABBREVIATION = re.compile(r"\(?\b(?!SAT\b|OCT\b|SEPT\b|GMT\b|AUGUST\b)([A-Z]{2,4}T|MSK|MES?Z)\b\)?")
@@ -37,7 +42,7 @@ _ZONES = {
 
 def is_date(cell: str) -> bool:
     """Tell whether the cell is a date or a time of day, other than a bare number."""
-    if not re.search(r"\d[-/:. ].*\d", cell) or re.fullmatch(
+    if not re.search(r"\d[-/:. h].*\d", cell) or re.fullmatch(
         r"\s*[-+]?[\d ]*[.,]?\d*([eE][-+]?\d+)?\s*", cell
     ):
         return False
@@ -67,7 +72,7 @@ def are_times_of_day(cells: Sequence[str]) -> bool:
     times = [cell for cell in cells if _BARE_TIME.fullmatch(cell)]
     if not times or len(times) < 0.9 * len(cells):
         return False
-    return any(":" in cell or not 1 <= int(cell.split(".")[1]) <= 12 for cell in times)
+    return any("." not in cell[:3] or not 1 <= int(cell.split(".")[1]) <= 12 for cell in times)
 
 
 def clock_digits(cells: Sequence[str]) -> int | None:
@@ -115,6 +120,24 @@ def compact_form(cells: Sequence[str]) -> str | None:
         if all((day := _by_forms(cell, [form])) and day.strftime(form) == cell for cell in cells)
         else None
     )
+
+
+def written_form(cells: Sequence[str]) -> str | None:
+    """Return the one common format, other than ISO 8601, that fits the cells."""
+    chosen = list(filter(None, cells[:: len(cells) // 200 + 1]))
+    forms = [f"{day} {time}".strip() for day in _WRITTEN_DAYS for time in _WRITTEN_TIMES]
+    fitting = [form for form in forms if chosen and all(_by_forms(cell, [form]) for cell in chosen)]
+    return fitting[0] if len(fitting) == 1 else None
+
+
+def are_serial_dates(cells: Sequence[str], called_a_date: bool = False) -> bool:
+    """Tell whether numbers are a spreadsheet's days, by their name or by their fractions."""
+    days = [float(cell.replace(",", ".")) for cell in cells if re.fullmatch(r"[0-9]{5}([.,][0-9]*)?", cell)]
+    if len(days) < 0.9 * len(cells) or not all(_SERIAL_DATES[0] <= day < _SERIAL_DATES[1] for day in days):
+        return False
+    # Long fractions that are all whole seconds of a day, like .0416667, are no coincidence.
+    on_seconds = all(abs(math.remainder(day * 86_400, 1)) < 0.05 for day in days)
+    return called_a_date or (on_seconds and any(round(day, 4) != day for day in days))
 
 
 def written_seconds(cell: str, clock: Clock, day_first: bool | None) -> float:

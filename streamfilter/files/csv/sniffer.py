@@ -189,6 +189,8 @@ def _find_shape(source: LineSource, separator: str | None, known: set[str]) -> t
             break
     if shape is None:
         problem = "no rows of numbers" if any(line.strip() for line in lines) else "nothing in it"
+        if lines and re.fullmatch(rb"(\w+=\S+\s*){2,40}+", lines[0][:2000]):
+            problem = "pairs of key=value, which are not read; convert it to CSV or JSON Lines"
         raise UsageError(f"{source.name} holds no readings: it has {problem}")
     return lines, shape
 

@@ -77,7 +77,7 @@ class TimeFinder:
             np.mean((numbers >= _RECENT[0] * unit) & (numbers < _RECENT[1] * unit))
             for unit in (1, 1e3, 1e6, 1e9)
         )
-        if max(recent) < 0.9 and not dates.compact_form(cells):
+        if max(recent) < 0.9 and not dates.compact_form(cells) and not dates.are_serial_dates(cells):
             return False
         if is_called_a_time(self._names[column]):
             return True
