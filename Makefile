@@ -16,7 +16,7 @@ quick: .venv-test/ready kernels  ## The filter, the engine, the formats and the 
 	PATH="$(CURDIR)/.venv-test/bin:$$PATH" pytest -n 2 --dist loadfile -m "not broker" $(QUICK) $(ARGS)
 
 kernels: .venv-test/product
-	.venv-test/bin/python -m streamfilter.filtering.precompile
+	.venv-test/bin/python -m streamfilter.cli.precompile
 
 lint: .venv-test/ready
 	.venv-test/bin/ruff check .

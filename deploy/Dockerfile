@@ -1,12 +1,13 @@
 # From the repository's root:  docker build -f deploy/Dockerfile -t streamfilter:0.1.0 .
 FROM python:3.13-slim AS build
+# Kernels for any processor of this architecture, so that no container compiles at its start.
+ENV NUMBA_CPU_NAME=generic
 WORKDIR /src
 COPY pyproject.toml constraints.txt README.md LICENSE ./
 COPY streamfilter streamfilter
 RUN python -m venv /opt/streamfilter \
  && /opt/streamfilter/bin/pip install --no-cache-dir --constraint constraints.txt ".[avro]" \
- && NUMBA_CACHE_DIR=/opt/streamfilter/kernels /opt/streamfilter/bin/python -I -c \
-    "from streamfilter.kafka.daemon import load_kernels; from streamfilter.sandbox.simulator import demo_config; load_kernels(demo_config())" \
+ && NUMBA_CACHE_DIR=/opt/streamfilter/kernels /opt/streamfilter/bin/python -I -m streamfilter.cli.precompile \
  && chmod -R a+rX /opt/streamfilter/kernels
 
 FROM python:3.13-slim
@@ -14,6 +15,7 @@ COPY --from=build /opt/streamfilter /opt/streamfilter
 COPY --chmod=755 deploy/entrypoint.sh /opt/streamfilter/bin/entrypoint
 ENV PATH=/opt/streamfilter/bin:$PATH \
     NUMBA_CACHE_DIR=/tmp/kernels \
+    NUMBA_CPU_NAME=generic \
     STREAMFILTER_HTTP__LISTEN=0.0.0.0:9464
 USER 10001:10001
 EXPOSE 9464

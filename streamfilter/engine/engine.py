@@ -19,7 +19,7 @@ from streamfilter.filtering.row import STEP
 from streamfilter.jit import Ints
 from streamfilter.state.record import ShapeChanged, parse_state
 from streamfilter.wire import columns
-from streamfilter.wire.output.records import RecordEncoder, event_type
+from streamfilter.wire.output.records import RecordEncoder, event_type, row_type
 from streamfilter.wire.packed import Packed, pack_text
 from streamfilter.wire.reading import DeadLetter, Decoded, Reading
 
@@ -320,7 +320,7 @@ def _look_up(known: dict[str, int], names: columns.Names) -> Ints:
 def warm_up(config: Config) -> None:
     """Load the kernels, or compile them if this is the first run."""
     engine = Engine(config)
-    engine.encode_events([Event("", "", None, 1, 0.0, "", "", "")])
+    RecordEncoder(row_type(config.output), config.output.format).load_kernels()
     for streams, publisher in engine.publishers.items():
         slots = streams.add(["warm-up"])
         reading = Reading("warm-up", t=0.0)

@@ -1,4 +1,4 @@
-"""Compile the filter ahead of its first use: `python -m streamfilter.filtering.precompile`."""
+"""Compile the filter and the smoother ahead of their first use."""
 
 import numpy as np
 
@@ -16,7 +16,3 @@ def precompile() -> None:
         bank = Bank(assemble(structure, Options()), 1)
         bank.advance(batch)
     smooth(bank, batch)
-
-
-if __name__ == "__main__":
-    precompile()

@@ -46,7 +46,8 @@ def levels(history: History, engine: Engine, names: Collection[str], most_sensor
         own = np.searchsorted(slots, latest.batch.slots)
         reading, sensor = np.nonzero(~np.isnan(latest.values))
         values[own[reading], sensor] = latest.values[reading, sensor]
-        found[own], unseen[own] = _level(history, latest.out, latest), False
+        found[own] = _level(history, latest.out, latest)
+        unseen[own] = latest.out.step != streams.bank.rows[slots[own], STEP]
     if unseen.any():
         found[unseen] = _level(history, forecast(streams.bank, streams.bank.rows[slots[unseen]], [0])[0])
     if model.width > 1 and "group" not in model.canonical.blocks:

@@ -8,7 +8,7 @@ from streamfilter.config.monitor import MetricsSettings
 from streamfilter.engine import Engine, ModelStreams
 from streamfilter.engine.streams import Accepted
 from streamfilter.jit import Ints
-from streamfilter.monitor.history import History
+from streamfilter.monitor.history import History, load_kernel
 
 MOST_WATCHED = 8
 """Streams that keep their full history because someone has asked for it."""
@@ -24,6 +24,7 @@ class Followed:
     """All of a small fleet. Of a large one, those named, listed on the status page, alarmed or asked for."""
 
     def __init__(self, settings: MetricsSettings) -> None:
+        load_kernel()
         self._settings = settings
         self._histories: dict[ModelStreams, History] = {}
         self._listed: set[str] = set()

@@ -3,6 +3,7 @@
 Recording costs almost nothing: a batch's arrays are kept as they are, and trimmed once enough have gathered.
 """
 
+import math
 from collections.abc import Sequence
 from itertools import chain
 from typing import Any
@@ -12,7 +13,7 @@ import numpy as np
 from streamfilter.engine import ModelStreams
 from streamfilter.engine.streams import Accepted
 from streamfilter.filtering.row import STEP
-from streamfilter.jit import Ints
+from streamfilter.jit import Floats, Ints, kernel
 
 DEPTH = 300
 """The most readings that are kept for a stream."""
@@ -41,62 +42,80 @@ class History:
         if len(accepted.reading_index):
             self._parts.append(accepted)
             self._new_bytes += _size(accepted)
-        if self._new_bytes > self.budget or len(self._parts) > _MOST_PARTS:
+        if self._new_bytes > self.budget:
             self._trim()
+        if len(self._parts) > _MOST_PARTS:
+            self._kept()
 
     def of(self, slot: int, after: int = 0) -> Accepted | None:
         """Return a stream's latest readings whose steps are above `after`, oldest first."""
-        if (kept := self._trim()) is None:
+        if (kept := self._kept()) is None:
             return None
         own = np.flatnonzero(kept.batch.slots == slot)[-DEPTH:]
         return _take(kept, own[kept.out.step[own] > after])
 
     def latest(self, slots: Ints) -> Accepted | None:
         """Return each stream's last reading, and the last in which each of its sensors had a value."""
-        if (kept := self._trim()) is None:
-            return None
-        own = kept.batch.slots
-        wanted = _last_values(own, ~np.isnan(kept.batch.y)) | (_age(own) == 0)
-        return _take(kept, np.flatnonzero(wanted & np.isin(own, slots)))
+        self._kept()
+        parts = (_take(part, np.flatnonzero(np.isin(part.batch.slots, slots))) for part in self._newest(1, 1))
+        return next((part for part in parts if len(part.reading_index)), None)
 
-    def _trim(self) -> Accepted | None:
-        """Join the parts into one that has only what is to be kept."""
-        if self._new_bytes:
-            slots = np.concatenate([part.batch.slots for part in self._parts])
-            steps = np.concatenate([part.out.step for part in self._parts])
-            present = np.concatenate([~np.isnan(part.batch.y) for part in self._parts])
-            distinct, stream = np.unique(slots, return_inverse=True)
-            depth = self.budget * len(slots) // (sum(map(_size, self._parts)) * len(distinct))
-            depths = np.where(np.isin(distinct, self.in_full), DEPTH, np.clip(depth, 1, DEPTH))
-            keep = (_age(stream) < depths[stream]) | _last_values(stream, present)
-            # A stream that starts again, or takes over a slot, has none of the readings before its step 1.
-            born = np.zeros(len(distinct), dtype=np.int64)
-            born[stream[steps == 1]] = np.flatnonzero(steps == 1)
-            keep &= (np.arange(len(slots)) >= born[stream]) & (steps <= self.streams.bank.rows[slots, STEP])
-            if self.followed is not None:
-                keep &= np.isin(slots, self.followed)
-            masks = np.split(keep, np.cumsum([len(part.reading_index) for part in self._parts])[:-1])
-            parts = [_take(p, np.flatnonzero(m)) for p, m in zip(self._parts, masks, strict=True) if m.any()]
-            self._parts, self._new_bytes = [_joined(parts)] if parts else [], 0
+    def _kept(self) -> Accepted | None:
+        """Trim the parts, and join them into one."""
+        self._trim()
+        if len(self._parts) > 1:
+            self._parts = [_joined(self._parts)]
         return self._parts[0] if self._parts else None
 
+    def _trim(self) -> None:
+        """Drop what is not to be kept. Under load most parts stay or go whole, so little is copied."""
+        if self._new_bytes:
+            size = _size(self._parts[0]) / len(self._parts[0].reading_index)
+            count = len(self.streams.slots if self.followed is None else self.followed)
+            depth = min(max(int(self.budget / size / max(count, 1)), 1), DEPTH)
+            self._parts, self._new_bytes = self._newest(depth, DEPTH), 0
 
-def _age(streams: Ints) -> Ints:
-    """Count, for each reading, the later ones of its stream."""
-    order = np.argsort(streams, kind="stable")
-    age = np.empty_like(order)
-    age[order] = np.searchsorted(streams[order], streams[order], side="right") - 1 - np.arange(len(order))
-    return age
+    def _newest(self, depth: int, depth_in_full: int) -> list[Accepted]:
+        """Take so many readings of each followed stream, and any others that hold a sensor's last value."""
+        followed = np.arange(len(self.streams.names)) if self.followed is None else np.unique(self.followed)
+        left = np.where(np.isin(followed, self.in_full), depth_in_full, depth)
+        last_step = self.streams.bank.rows[followed, STEP]
+        found, parts = np.zeros((len(followed), self.streams.model.width), dtype=bool), []
+        for part in reversed(self._parts):
+            slots, keep = part.batch.slots, np.zeros(len(part.reading_index), dtype=bool)
+            if self.followed is not None:
+                slots = np.where(np.isin(slots, followed), np.searchsorted(followed, slots), -1)
+            _choose(slots, part.out.step, part.batch.y, left, last_step, found, keep)
+            parts += [_take(part, np.flatnonzero(keep))] if keep.any() else []
+        return parts[::-1]
 
 
-def _last_values(streams: Ints, present: np.ndarray) -> np.ndarray:
-    """Mark the readings that hold some sensor's last value."""
-    order = np.argsort(streams, kind="stable")
-    starts = np.flatnonzero(np.diff(streams[order], prepend=-1))
-    last = np.maximum.reduceat(present[order] * (order.astype(np.int32)[:, None] + 1), starts)
-    marked = np.zeros(len(streams) + 1, dtype=bool)
-    marked[last] = True
-    return marked[1:]
+@kernel
+def _choose(
+    stream: Ints, step: Floats, y: Floats, left: Ints, last_step: Floats, found: np.ndarray, keep: np.ndarray
+) -> None:
+    """Mark the readings to keep, newest first. The arrays from `left` to `found` are by stream, and carry on.
+
+    Going back, a stream's steps fall. Where they do not, its slot was another stream's, or it began again.
+    """
+    for k in range(len(stream) - 1, -1, -1):
+        s = stream[k]
+        if s < 0:
+            continue
+        if step[k] > last_step[s]:
+            last_step[s] = 0.0
+            continue
+        keep[k], last_step[s] = left[s] > 0, step[k] - 1.0
+        left[s] -= 1
+        for i in range(y.shape[1]):
+            if not (found[s, i] or math.isnan(y[k, i])):
+                found[s, i] = keep[k] = True
+
+
+def load_kernel() -> None:
+    """Load the kernel, or compile it if this is the first run."""
+    ints, floats, flags = np.arange(0), np.zeros((1, 1)), np.zeros((1, 1), dtype=bool)
+    _choose(ints, floats[0], floats, ints, floats[0], flags, flags[0])
 
 
 def _size(part: Accepted) -> int:

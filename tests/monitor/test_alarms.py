@@ -106,6 +106,14 @@ def test_a_large_fleet_has_levels_for_the_named_streams_and_history_for_the_alar
         assert w.get("/api/v1/rows", id="d").json["rows"][-3]["status"] == "stuck"
 
 
+def test_a_stream_that_takes_over_a_slot_has_none_of_its_history():
+    with worker(configure({"expire_after": 60})) as w:
+        for name, steps in (("old", 9), ("new", 3), ("new", 20)):
+            w.call(lambda: w.engine().expire(2e9))
+            published = w.feed(name, simulate(steps, seed=steps))
+            assert w.get("/api/v1/recent", id=name).json["posteriors"] == published
+
+
 def test_a_lone_series_is_called_by_its_field():
     model = {"kind": "structural", "V": 1, "level_variance": 1, "robust": True, "range": [0, 9]}
     with worker(configure(models={"m": model}, input={"values": "fields.flow"})) as w:

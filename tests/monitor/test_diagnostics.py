@@ -103,7 +103,8 @@ def test_a_suspect_sensor_is_a_series_until_it_recovers():
         after = w.scrape()
     suspects = {s.labels["sensor"]: s.labels["reason"] for s in during.find("sensor_suspect")}
     assert suspects == {"north": "outlier", "roof": "stuck"}
-    assert during.by("reason", "suspect_sensors") == {"outlier": 1, "stuck": 1}
+    none = dict.fromkeys(["outlier", "stuck", "drift", "noisy", "range"], 0)
+    assert during.by("reason", "suspect_sensors") == none | {"outlier": 1, "stuck": 1}
     assert during.value("flags_total", flag="outlier") >= 100
     assert not after.find("sensor_suspect")
-    assert after.by("reason", "suspect_sensors") == {"outlier": 0, "stuck": 0}
+    assert after.by("reason", "suspect_sensors") == none

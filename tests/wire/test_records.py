@@ -15,6 +15,7 @@ import pytest
 from streamfilter.config.output import OutputSettings
 from streamfilter.wire.output.records import RecordEncoder, decode, event_type, row_type
 from streamfilter.wire.output.template import Labels, as_array
+from streamfilter.wire.packed import pack_text
 from tests.monitor.rig import started, tool
 
 NAMES = [
@@ -130,6 +131,16 @@ def test_influxdb_stores_every_name_and_number(influxdb, record):
                 assert found[name] == value or not value.isprintable() or "\\" in value
             else:
                 assert found[name] == ("two lines " if value == "two\nlines\r" else value)
+
+
+@pytest.mark.parametrize("format", ["avro", "influx"])
+def test_names_are_written_alike_from_either_kind_of_column(format):
+    record = row_type(OUTPUT)
+    encoder, (columns, _) = RecordEncoder(record, format), sample(record, 2)
+    for name in ["", *NAMES, *(f"a{chr(code)}b" for code in range(128))]:
+        labels, packed = Labels(["plain", name], np.arange(2)), pack_text(["plain", name])
+        one, other = (encoder.encode(columns | {"stream": part, "sensor": part}) for part in (labels, packed))
+        assert list(one) == list(other)
 
 
 def test_a_line_without_a_time_has_no_timestamp():

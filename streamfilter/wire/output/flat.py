@@ -12,7 +12,7 @@ from streamfilter.jit import Bytes, Floats, Ints
 from streamfilter.wire.output import splice
 from streamfilter.wire.output.splice import NOTHING, WHOLE, Filling
 from streamfilter.wire.output.template import Document, Format, Token
-from streamfilter.wire.packed import STRIDE, Packed
+from streamfilter.wire.packed import STRIDE, Packed, pack
 
 
 class Csv(Format):
@@ -71,10 +71,19 @@ class Influx(Format):
         return ",{}={}".format(field, re.sub("[,= ]", r"\\\g<0>", writable)).encode() if value else b""
 
     def texts(self, field: str, values: Packed) -> Packed:
-        return values if field == "t" else super().texts(field, values)
+        if field == "t":
+            return values
+        if field in self._TAGS and _are_plain(values, rb"[\x00-\x20\x7f\\,=]"):
+            return splice.prefixed(pack([f",{field}=".encode()])[np.zeros(len(values), np.int64)], values)
+        return super().texts(field, values)
 
     def splice(self, filling: Filling, out: Bytes, ends: Ints) -> None:
         splice.as_text(filling, splice.DROP_FIELD, out, ends)
+
+
+def _are_plain(values: Packed, special: bytes) -> bool:
+    """Say whether no text is empty or needs escaping. Other texts in the same buffer count too."""
+    return bool(values.spans.lengths.all()) and not re.search(special, values.spans.data[:-STRIDE].data)
 
 
 def _nanoseconds(t: Floats) -> Packed:
@@ -107,6 +116,11 @@ class Avro(Format):
             head.append(size & 127 | 128)
             size >>= 7
         return bytes([*head, size]) + encoded
+
+    def texts(self, field: str, values: Packed) -> Packed:
+        lengths, which = np.unique(values.spans.lengths, return_inverse=True)
+        heads = [self.text(field, "x" * length).removesuffix(b"x" * length) for length in lengths.tolist()]
+        return splice.prefixed(pack(heads)[which], values)
 
     def splice(self, filling: Filling, out: Bytes, ends: Ints) -> None:
         splice.as_avro(filling, out, ends)

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple, get_args
 
 import msgspec
+import numpy as np
 
 from streamfilter.config.output import OutputSettings, RowField
 from streamfilter.errors import ReadingError
@@ -72,6 +73,11 @@ class RecordEncoder:
                 document, self._format, single=self._record.single, exact=_EXACT
             )
         return self._templates[model].fill(document)
+
+    def load_kernels(self) -> None:
+        """Load the kernels that this format needs, or compile them if this is the first run."""
+        example = {str: pack([b"x"]), int: np.ones(1, dtype=np.int64), float: np.ones(1)}
+        self.encode({name: example[kind] for name, kind in self._record.fields.items()})
 
     def header(self) -> bytes:
         """Give what a file of these records starts with."""

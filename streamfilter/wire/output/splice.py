@@ -60,6 +60,14 @@ def msgpack_strings(strings: Packed) -> Packed:
     return _framed(_add_headers, strings, int(strings.spans.lengths.sum()) + 5 * len(strings))
 
 
+def prefixed(heads: Packed, strings: Packed) -> Packed:
+    """Put each head before the string of the same index."""
+    ends = np.cumsum(np.append(0, heads.spans.lengths + strings.spans.lengths))
+    out = buffer(int(ends[-1]))
+    _join(heads.spans, strings.spans, out)
+    return cut(out, ends)
+
+
 def _framed(write: Any, strings: Packed, size: int) -> Packed:
     out, ends = buffer(size), np.zeros(len(strings) + 1, dtype=np.int64)
     write(strings.spans, out, ends)
@@ -136,6 +144,13 @@ def _copy_number(out: Bytes, at: int, numbers: _Numbers, cursor: _Cursor) -> tup
 @inline
 def _copy_span(out: Bytes, at: int, spans: Spans, i: int) -> int:
     return copy(out, at, spans.data, spans.starts[np.uint64(i)], spans.lengths[np.uint64(i)])
+
+
+@kernel
+def _join(heads: Spans, strings: Spans, out: Bytes) -> None:
+    at = 0
+    for k in range(len(strings.starts)):
+        at = _copy_span(out, _copy_span(out, at, heads, k), strings, k)
 
 
 @kernel
