@@ -8,7 +8,7 @@ import streamfilter
 from streamfilter import Filter, ReadingError, StateError, jit
 from streamfilter.engine import diagnostics
 from streamfilter.filtering.kernel import loop
-from streamfilter.wire.input import batch_scanner
+from streamfilter.wire.input.scanning import json_kernel
 
 ROOT = Path(__file__).parents[1]
 GROUP = {"kind": "exchangeable", "sensors": ["a", "b"], "sensor_variance": 1, "level_variance": 0.1}
@@ -54,17 +54,19 @@ def test_a_mistaken_call_says_what_is_wrong(call, words):
 
 
 @pytest.mark.parametrize(
-    ("family", "right", "wrong"), [("poisson", "exposure", "trials"), ("binomial", "trials", "exposure")]
+    ("family", "right", "other"), [("poisson", "exposure", "trials"), ("binomial", "trials", "exposure")]
 )
-def test_update_and_run_agree_on_the_size_of_a_count(family, right, wrong):
+def test_update_and_run_agree_on_the_size_of_a_count(family, right, other):
     def counts():
         return Filter("structural", family=family, level_variance=0.01)
 
     assert counts().update(3, **{right: 10}).rate["mean"] == counts().run([3], **{right: 10}).rate["mean"][0]
     assert counts().update(3, **{right: 10}).rate["mean"] == pytest.approx(0.33, abs=0.04)
+    for call in (Filter.update, Filter.run, Filter.smooth):
+        assert call(counts(), [3], **{other: 10}).state.mean == call(counts(), [3], **{right: 10}).state.mean
     for call in (Filter.update, Filter.run, Filter.smooth, streamfilter.fit):
-        with pytest.raises(ReadingError, match=f"{wrong} is not for {family} counts; give {right}"):
-            call(counts(), [1], **{wrong: 10})
+        with pytest.raises(ReadingError, match="choose one"):
+            call(counts(), [1], exposure=10, trials=10)
 
 
 def test_every_public_name_exists():
@@ -91,4 +93,4 @@ def test_the_kernel_cache_covers_every_source_that_a_kernel_compiles_in():
         "filtering/row.py",
     }
     assert "engine/counters.py" in sources(diagnostics)
-    assert "wire/packed.py" in sources(batch_scanner) - sources(loop)
+    assert "wire/packed.py" in sources(json_kernel) - sources(loop)

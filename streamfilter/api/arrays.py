@@ -32,7 +32,6 @@ def from_labelled(streams: ModelStreams, given: Arguments) -> Batch:
     Raises `ReadingError` for the first row that cannot be used.
     """
     model = streams.model
-    check_family(model, given.exposure, given.trials)
     values = numbers("y", given.y)
     count, n = len(values), 1 if given.sensor is not None else len(given.columns or range(model.width))
     if streams.sensor_names is not None and given.sensor is None and given.columns is None:
@@ -64,7 +63,7 @@ def from_labelled(streams: ModelStreams, given: Arguments) -> Batch:
         t=_spread("t", np.nan if given.t is None else given.t, count, 1)[:, 0].copy(),
         x=NO_MATRIX if given.x is None or not model.regressors else regressor_rows(model, given.x, count),
         variance=for_each_sensor("variance", given.variance),
-        exposure=for_each_sensor(size, getattr(given, size)) if size else NO_MATRIX,
+        exposure=for_each_sensor(size, count_size(given.exposure, given.trials)) if size else NO_MATRIX,
     )
     batch, refused = prepare(model, batch)
     if refused:
@@ -72,14 +71,11 @@ def from_labelled(streams: ModelStreams, given: Arguments) -> Batch:
     return batch
 
 
-def check_family(model: Model, exposure: object, trials: object) -> None:
-    """Refuse `trials` for Poisson counts, and `exposure` for binomial ones."""
-    family = model.settings.family
-    for name, given in (("exposure", exposure), ("trials", trials)):
-        if given is not None and COUNT_SIZES.get(family, name) != name:
-            raise ReadingError(
-                "invalid_value", f"{name} is not for {family} counts; give {COUNT_SIZES[family]}"
-            )
+def count_size(exposure: Any, trials: Any) -> Any:
+    """Return the size of a count. Either keyword gives it, for Poisson and binomial counts alike."""
+    if exposure is not None and trials is not None:
+        raise ReadingError("invalid_value", "exposure and trials both give the size of a count; choose one")
+    return trials if exposure is None else exposure
 
 
 def _sensor_columns(streams: ModelStreams, slots: Ints, given: Arguments) -> Ints | None:

@@ -11,7 +11,7 @@ import msgspec
 import numpy as np
 from numpy.typing import ArrayLike
 
-from streamfilter.api.arrays import check_family, first_refusal, from_labelled, regressor_rows
+from streamfilter.api.arrays import count_size, first_refusal, from_labelled, regressor_rows
 from streamfilter.api.labels import Arguments, one_row, read_labels
 from streamfilter.api.results import Columns, Estimates, Posterior, as_objects
 from streamfilter.api.values import is_pandas, names, plain, seconds
@@ -89,7 +89,8 @@ class Filter:
     ) -> Posterior:
         """Take in one reading. The arguments are the fields of a reading's record."""
         model, stream = self._streams.model, names("stream", stream)[0]
-        check_family(model, exposure, trials)
+        if model.settings.family != "gaussian":
+            exposure = trials = count_size(exposure, trials)
         if t is None and is_pandas(label := getattr(y, "name", None), "Timestamp", "Timedelta", "Period"):
             t = label
         by_sensor = {"y": y, "variance": variance, "exposure": exposure, "trials": trials}
