@@ -146,5 +146,5 @@ def test_a_report_that_cannot_be_made(cli, nile, monkeypatch):
     with pytest.raises(UsageError, match="one of the inputs"):
         cli("check", local_level(), nile, "--report", cli.folder / "readings.jsonl")
     monkeypatch.setitem(sys.modules, "matplotlib", None)
-    with pytest.raises(UsageError, match=r"streamfilter\[plot\]"):
+    with pytest.raises(UsageError, match="pip install matplotlib"):
         cli("check", local_level(), nile, "--report", cli.folder / "r.html")

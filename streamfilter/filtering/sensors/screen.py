@@ -119,6 +119,8 @@ def screen(
             square *= row[layout.scale] / row[layout.scale + 1]
         if not (explained > 0.0 and own[SCORE] > work.gate[i]):
             continue
+        if system.sensors.family != GAUSSIAN:  # A rate's mean grows exponentially with its variance.
+            square /= robust.DOUBT
         if hindsight or robust.is_shift(row, layout, rules, i, work.gate[i]):
             robust.follow_shift(row, layout, rules, i, square / explained, work.P, added, work.a)
             habits(row, layout, i)[JUMPED] = 1.0
@@ -195,7 +197,9 @@ def _compare(system: System, layout: Layout, work: Work, out: Posteriors, k: int
                 habit[HELD] = DRIFT
         elif (fit[COUNT] <= 0.0 or peers.is_apart(fit, limit)) and not _is_anyone_blamed(row, layout, values):
             out.notes[k] |= MISFIT
-            if abs(habit[LAST_CHANGE]) < abs(distance) / 2.0:  # Unless it has just jumped, both are believed.
+            # Both are believed, unless this one has just jumped or others have yet to have their say.
+            awaited = consensus.witnesses < len(work.y) and row[STEP] < len(work.y)
+            if abs(habit[LAST_CHANGE]) < abs(distance) / 2.0 and not awaited:
                 work.gate[i] = math.inf
     row[layout.calibration + CONSENSUS] = (
         peers.mean_of_agreeing(row, layout, consensus, values, len(work.y))
