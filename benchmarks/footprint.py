@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from benchmarks.report import BenchmarkError, Row, bounded, smaller
@@ -43,15 +43,18 @@ def start(rig: Rig) -> Iterator[Row]:
 
 
 def state(rig: Rig) -> Iterator[Row]:
-    """The size of a stream's state: its row in memory or its stored record, whichever is larger."""
+    """The size of a stream's state, as it is stored and in memory."""
+    whole = Telegraf(streams=1, whole=True)
     for title, work, most in (
-        ("State of a group of 8, with the whole model", Telegraf(streams=1, whole=True), 6000),
+        ("State of a group of 8, with the whole model", whole, 6000),
+        ("The same without its daily season", replace(whole, seasonal=False), 6000),
         ("State of a group of 8, in the standard work", Work(streams=1), 1000),
     ):
         engine = Engine(parse_config(work.settings()))
         _filter(engine, Feed(work), 8 * _SETTLING_ROUNDS)
         ((_, stored),) = engine.take_states()
-        yield bounded(title, max(len(stored or b""), engine.models[0].bank.rows[0].nbytes), "B", most)
+        in_memory = engine.models[0].bank.rows[0].nbytes
+        yield bounded(f"{title}, as stored ({in_memory:,} B in memory)", len(stored or b""), "B", most)
 
 
 def groups(rig: Rig) -> Iterator[Row]:

@@ -39,26 +39,29 @@ _SCHEMA = _record(
 _PARSED = fastavro.parse_schema(_SCHEMA)
 
 
-def whole_model(sensors: int) -> dict[str, Any]:
+def whole_model(sensors: int, seasonal: bool) -> dict[str, Any]:
     """Return a group's model with every part that `init` may choose for a few days' sample."""
     deviations = {"deviation_variance": 1e-3, "deviation_damping": 0.95}
-    return {
-        "kind": "exchangeable",
-        "sensors": {"limit": sensors},
-        "interval": INTERVAL,
-        "sensor_variance": 0.04,
-        "level_variance": 0.01,
-        "trend": "linear",
-        "slope_variance": 1e-4,
-        "slope_damping": 0.9,
-        "seasons": [{"period": 86_400 // INTERVAL, "harmonics": 4}],
-        "seasonal_variance": 1e-6,
-        # Calibration ends early, so that a short run times the steady state.
-        "calibration": {"offset": 0.5, "gain": 0.02, "readings": 10},
-        "range": [-2000, 2000],
-        "adaptive": True,
-        "robust": True,
-    } | (deviations if sensors <= _MOST_DEVIATIONS else {})
+    season = {"seasons": [{"period": 86_400 // INTERVAL, "harmonics": 4}], "seasonal_variance": 1e-6}
+    return (
+        (season if seasonal else {})
+        | {
+            "kind": "exchangeable",
+            "sensors": {"limit": sensors},
+            "interval": INTERVAL,
+            "sensor_variance": 0.04,
+            "level_variance": 0.01,
+            "trend": "linear",
+            "slope_variance": 1e-4,
+            "slope_damping": 0.9,
+            # Calibration ends early, so that a short run times the steady state.
+            "calibration": {"offset": 0.5, "gain": 0.02, "readings": 10},
+            "range": [-2000, 2000],
+            "adaptive": True,
+            "robust": True,
+        }
+        | (deviations if sensors <= _MOST_DEVIATIONS else {})
+    )
 
 
 @dataclass(frozen=True)
@@ -68,6 +71,7 @@ class Telegraf(Work):
     sensors: int = SENSORS
     keyed: bool = True
     whole: bool = False
+    seasonal: bool = True
     registry: str | None = None
 
     def settings(self) -> dict[str, Any]:
@@ -82,7 +86,7 @@ class Telegraf(Work):
             "kafka": {"repartition": not self.keyed},
             "input": paths | registry | {"format": self.format, "where": {"name": "climate"}},
             "output": {"layout": "rows"},
-            "models": {"rooms": whole_model(self.sensors) if self.whole else ROOM_MODEL},
+            "models": {"rooms": whole_model(self.sensors, self.seasonal) if self.whole else ROOM_MODEL},
         }
 
     @property

@@ -10,7 +10,7 @@ from pathlib import Path
 
 from benchmarks.processes import Run
 from benchmarks.report import BenchmarkError, Rate, Row, faster
-from benchmarks.rig import Job, Rig, daemon, median_round
+from benchmarks.rig import Job, Rig, Source, daemon, median_round
 from benchmarks.telegraf import Telegraf, schema_registry
 from benchmarks.work import Work
 
@@ -62,15 +62,26 @@ def telegraf(rig: Rig) -> Iterator[Row]:
             "Keyed JSON, with the whole model that `init` writes": (Telegraf(whole=True), 0.5),
             "Keyed Avro, through the registry": (Telegraf(format="avro", registry=registry), 0.5),
         }
-        count = rig.size(400_000)
-        sources = [stack.enter_context(rig.source(work, count)) for work, _ in variants.values()]
+        # Commits come up to a second apart, so each run is long, and ends before its backlog does.
+        counts = [rig.size(int(1_800_000 * target)) for _, target in variants.values()]
+        sources = [
+            stack.enter_context(rig.source(work, count))
+            for (work, _), count in zip(variants.values(), counts, strict=True)
+        ]
+
+        def rate(source: Source) -> Rate:
+            count = source.feed.count
+            return rig.drain(source, daemon, warm_up=count // 8, until=count * 7 // 8).rate
+
         rounds, slower = [], []
         for _ in range(rig.rounds):
-            slower.append(rig.drain(sources[0], quix_streams, warm_up=count // 25, until=count // 6).rate)
-            ours = [rig.drain(source, daemon, warm_up=count // 4).rate for source in sources[:2]]
+            slower.append(
+                rig.drain(sources[0], quix_streams, warm_up=rig.size(16_000), until=rig.size(60_000)).rate
+            )
+            ours = list(map(rate, sources[:2]))
             standard = rig.standard().rate  # In the middle, to be near them all in time.
-            ours += [rig.drain(source, daemon, warm_up=count // 4).rate for source in sources[2:]]
-            rounds.append([(rate, standard) for rate in ours])
+            ours += map(rate, sources[2:])
+            rounds.append([(own, standard) for own in ours])
     for (title, (_, target)), *pairs in zip(variants.items(), *rounds, strict=True):
         yield faster(title, *median_round(pairs, _per_second), target)
     pairs = [(own[0][0], theirs) for own, theirs in zip(rounds, slower, strict=True)]

@@ -93,4 +93,4 @@ def test_the_kernel_cache_covers_every_source_that_a_kernel_compiles_in():
         "filtering/row.py",
     }
     assert "engine/counters.py" in sources(diagnostics)
-    assert "wire/packed.py" in sources(json_kernel) - sources(loop)
+    assert "wire/input/scanning/cells.py" in sources(json_kernel) - sources(loop)

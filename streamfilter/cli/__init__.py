@@ -1,5 +1,6 @@
 """The `streamfilter` command. Each command imports what it needs when it runs, so `--help` is quick."""
 
+import logging
 import os
 import sys
 from typing import Annotated
@@ -69,6 +70,8 @@ def _unraisable(lost: "sys.UnraisableHookArgs") -> None:
 
 def main() -> None:
     sys.unraisablehook = _unraisable
+    if logging.lastResort:
+        logging.lastResort.setLevel(logging.INFO)  # For the compiler's progress.
     try:
         app(prog_name="streamfilter")
     except StreamfilterError as error:

@@ -179,7 +179,10 @@ def _update(
         row[FLAGS] = flags[k] | new << _FLAG_BITS | misfits << _MISFIT_BITS
         before[k, n], after[k, n] = old, new
         changed |= old != new
-        if n and not flags[k] & REPEAT:
+        if flags[k] & REPEAT:
+            for i in range(n):
+                row[at + _SHARED + i * _SIZE + HEARD] += row[at + _SHARED + i * _SIZE + HEARD] > 0.0
+        elif n:
             _note_arrival(row[at:], seen[k])
             for i in range(n):
                 own = row[at + _SHARED + i * _SIZE :]

@@ -59,6 +59,8 @@ class Engine:
         self.publishers = {p: Publisher(p.model, config, format) for p in self.models}
         self.observer: Callable[[ModelStreams, Accepted], None] | None = None
         """Is shown the readings that are taken in."""
+        self.brief = config.output.layout == "rows"
+        """Whether to work out only the moments that rows need."""
         self._config = config
         self._event_encoder = RecordEncoder(event_type(config.output), config.output.format)
         self._model_of: dict[str, int] = {}
@@ -112,7 +114,7 @@ class Engine:
 
         for publisher in self.publishers.values() if decoded.value_column else ():
             publisher.use_column(decoded.value_column)
-        options = {"cov": output.covariance == "full", "states": bool(output.horizons)}
+        options = {"cov": output.covariance == "full", "states": bool(output.horizons), "brief": self.brief}
         for stretch in self._stretches(decoded.readings):
             unrouted: ErrorsByIndex = {}
             for streams, own, slots in self._route(columns.take(decoded.readings, stretch), unrouted):
@@ -161,6 +163,13 @@ class Engine:
         for slot in np.unique(slots[list(refused)]).tolist():
             if streams.bank.rows[slot, STEP] == 0:
                 self._remove(streams.names[slot] or "")
+
+    def changed_bytes(self) -> int:
+        """Return an upper bound on the size of the states that `take_states` would give."""
+        return sum(
+            min(sum(map(len, changed)), len(streams.slots)) * streams.bank.blank.nbytes
+            for streams, changed in self._changed.items()
+        )
 
     def take_states(self) -> list[tuple[bytes, bytes | None]]:
         """Return the states that have changed since the last call, by key. None is a stream that has gone."""
@@ -325,7 +334,12 @@ def warm_up(config: Config) -> None:
         slots = streams.add(["warm-up"])
         reading = Reading("warm-up", t=0.0)
         for _, batch, out, sensor_names, _ in streams.advance(
-            [reading], slots, {}, Counters().of(""), cov=False, states=bool(config.output.horizons)
+            [reading],
+            slots,
+            {},
+            Counters().of(""),
+            cov=config.output.covariance == "full",
+            states=bool(config.output.horizons),
         ):
             publisher.publish(streams.bank, pack_text([""]), batch, out, sensor_names)
         streams.diagnostics(slots)

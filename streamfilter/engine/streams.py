@@ -158,7 +158,7 @@ class ModelStreams:
         chosen = slots.tolist()
         sensor_names = None if self.sensor_names is None else [self.sensor_names[slot] for slot in chosen]
         keys = [(self.names[slot] or "").encode() for slot in chosen]
-        return zip(keys, self.codec.encode(self.bank.rows[slots], sensor_names), strict=True)
+        return zip(keys, self.codec.encode(slots, sensor_names), strict=True)
 
     def load(self, name: str, value: bytes) -> None:
         row, sensors = self.codec.decode(value)
@@ -170,9 +170,10 @@ class ModelStreams:
 
     def load_current(self, values: dict[str, bytes]) -> dict[str, bytes]:
         """Load at one stroke the records that need no conversion, and return the others."""
+        if self.sensor_names is not None:
+            return values
         current = {name: value for name, value in values.items() if self.codec.is_current(value)}
-        rows = self.codec.decode_current(list(current.values()))
-        if rows is None or self.sensor_names is not None:
+        if (rows := self.codec.decode_current(list(current.values()))) is None:
             return values
         slots = self.find(list(current))
         self.bank.rows[slots] = rows
@@ -203,6 +204,7 @@ class ModelStreams:
         *,
         cov: bool,
         states: bool,
+        brief: bool = False,
     ) -> Iterator[Accepted]:
         """Take in readings of streams that are here. Those that cannot be used are added to `refused`.
 
@@ -224,7 +226,14 @@ class ModelStreams:
             restarted = {k for k in undo if self.bank.rows[slots[k], STEP] == 0}
             batch, variants, errors = gather(self.model, chosen, slots[reading_index], sensor_names, sensors)
             accepted = self.run(
-                batch, received[reading_index], errors, counters, variants, cov=cov, states=states
+                batch,
+                received[reading_index],
+                errors,
+                counters,
+                variants,
+                cov=cov,
+                states=states,
+                brief=brief,
             )
             for i, error in errors.items():
                 refused[int(reading_index[i])] = error
@@ -253,6 +262,7 @@ class ModelStreams:
         *,
         cov: bool,
         states: bool,
+        brief: bool = False,
     ) -> Accepted:
         """Filter the readings that are not yet `refused`, and add to those any that the kernel refuses."""
         reading_index = np.arange(len(batch.slots))
@@ -260,7 +270,7 @@ class ModelStreams:
             reading_index = np.delete(reading_index, list(refused))
             batch = batch.take(reading_index)
             variants = {i: variants[k] for i, k in enumerate(reading_index.tolist()) if k in variants}
-        out = self.bank.advance(batch, cov=cov, states=states, variants=variants)
+        out = self.bank.advance(batch, cov=cov, states=states, brief=brief, variants=variants)
         if out.status.any():
             refused.update(
                 (int(reading_index[i]), error) for i, error in failures(out, self.bank.problems).items()

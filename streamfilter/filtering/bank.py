@@ -82,18 +82,21 @@ class Bank:
         moments: bool = True,
         cov: bool = False,
         states: bool = False,
+        brief: bool = False,
         tapes: Tapes | None = None,
         variants: Mapping[int, Canonical] | None = None,
     ) -> Posteriors:
         """Filter a batch. Without `moments` only the likelihood comes out, which is quicker.
 
-        `variants` gives single readings, by their place in the batch, a model of their own with the same
-        shape. `tapes` receives a record of the steps, in pieces.
+        With `brief`, the moments that no row of output needs may be NaN. `variants` gives single readings,
+        by their place in the batch, a model of their own with the same shape. `tapes` receives a record of
+        the steps, in pieces.
         """
         system = self.model.system
         batch = self._checked(batch)
         moments = moments or cov or system.robustness.gate > 0
         out = Posteriors.empty(system, self.layout, len(batch.slots), moments=moments, cov=cov, states=states)
+        out.brief[:] = brief and not cov
         if not variants:
             self.problems = self._runner.run(self.rows, batch, out, tapes)
             return out

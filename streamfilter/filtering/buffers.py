@@ -61,6 +61,8 @@ class Posteriors(NamedTuple):
     """(N,) how many those were: the degrees of freedom of `nis`"""
     diffuse: Bytes
     """(N,) whether some value had no proper forecast"""
+    brief: Bytes
+    """(N,) set beforehand where only the group's moments and those of the sensors with a value are wanted"""
     scale: Floats
     """(N, 2) α and β"""
     variance_factor: Floats
@@ -93,12 +95,12 @@ class Posteriors(NamedTuple):
         n, K = len(system.sensors.row), len(system.outputs.row)
         N, C = size * moments, size * cov
         rules, adaptive = system.robustness, system.sensors.adaptive
-        status, flags, notes, diffuse = np.zeros((4, size), dtype=np.uint8)
+        status, flags, notes, diffuse, brief = np.zeros((5, size), dtype=np.uint8)
         step, t, nis, loglik, degrees = np.empty((5, size))
         mean, var = np.empty((2, N, K))
         forecast_mean, forecast_var, innovation, z = np.empty((4, N, n))
         return cls(
-            *(status, flags, notes, step, t, nis, loglik, degrees, diffuse),
+            *(status, flags, notes, step, t, nis, loglik, degrees, diffuse, brief),
             scale=np.empty((size if system.scale_discount else 0, 2)),
             variance_factor=np.empty(size * adaptive),
             mean=mean,

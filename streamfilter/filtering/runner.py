@@ -16,7 +16,7 @@ from streamfilter.jit import Floats
 
 Tapes = list[tuple[System, Tape]]
 
-_compiled: dict[Callable[..., None], Callable[..., None]] = {}
+_compiled: dict[object, Callable[..., None]] = {}
 
 
 class Runner:
@@ -29,6 +29,7 @@ class Runner:
         self.layout = layout
         self._work = Work.empty(self.system, layout)
         self._no_tape = Tape.empty(self.system, 0)
+        self._has_extras = bool(self.system.sensors.family != GAUSSIAN or self.system.sensors.period)
         self._replays: dict[bool, Replay] = {}
 
     def run(self, rows: Floats, batch: Batch, out: Posteriors, tapes: Tapes | None) -> list[str]:
@@ -63,8 +64,10 @@ class Runner:
             cov = len(out.cov) > 0 and self.system.timing.reorder > 0
             if cov not in self._replays:
                 self._replays[cov] = Replay.empty(self.system, self.layout, cov=cov)
-            entry, arguments = advance, (*arguments, self._replays[cov])
+            extras = bool(len(out.cov) or len(tape.m)) or self._has_extras
+            parts = (extras or self.system.timing.interval > 0 or None, extras or None)
+            entry, arguments = advance, (*arguments, self._replays[cov], *parts)
         # Every model has the same argument types, and working them out costs more than 50 readings do.
-        if entry not in _compiled:
-            _compiled[entry] = entry.compile(tuple(map(numba.typeof, arguments)))
-        _compiled[entry](*arguments)
+        if (key := (entry, *arguments[8:])) not in _compiled:
+            _compiled[key] = entry.compile(tuple(map(numba.typeof, arguments)))
+        _compiled[key](*arguments)

@@ -11,7 +11,7 @@ import numpy as np
 
 from streamfilter.filtering.bank import Bank
 from streamfilter.filtering.buffers import Batch, Posteriors, Tape, Work
-from streamfilter.filtering.kernel.moments import report
+from streamfilter.filtering.kernel.moments import report, row_moments
 from streamfilter.filtering.kernel.predict import HUGE
 from streamfilter.filtering.row import ACCEPTED, LATEST, OUTLIER, RESTORED, SHIFT, TOO_LATE
 from streamfilter.filtering.runner import Tapes
@@ -182,7 +182,8 @@ def _backward_pass(
                 error = J[j, 0] - expectation(work.m, n_augmented, later, 0)
                 bierman_update(work.m, work.P, n_augmented, later, 0, error, max(1.0 / J[j, j], 0.0), work.a)
                 _carry_back(joint, a, tape.T[k], tape.noise[k], later, 0, J[j, 0], J[j, j])
-        report(system, work, n_augmented, scales[k], out, k)
+        row_moments(system, work, n_augmented, len(work.row_mean))
+        report(system, work, scales[k], out, k, True)
 
         for i in range(len(work.y)):
             if not np.isnan(work.y[i]):

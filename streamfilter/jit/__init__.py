@@ -10,14 +10,19 @@ from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
+from llvmlite import ir
+from numba.core import cgutils, event
 from numba.extending import intrinsic
 from numpy.typing import NDArray
 
-from streamfilter.jit.linking import StepCompiler
+from streamfilter.jit.linking import RoutineCompiler, StepCompiler
+from streamfilter.jit.progress import Progress
 
 Floats = NDArray[np.float64]
 Ints = NDArray[np.int64]
 Bytes = NDArray[np.uint8]
+Part = bool | None
+"""An argument that is None where a kernel is to be compiled without some part."""
 F = TypeVar("F", bound=Callable[..., Any])
 
 _PACKAGE = Path(__file__).parents[1]
@@ -29,6 +34,8 @@ _compile: Callable[..., Any] = functools.partial(
     cast(Any, numba.njit), _nrt=False, error_model="numpy", no_cfunc_wrapper=True
 )
 _compile_step = functools.partial(_compile, no_cpython_wrapper=True, pipeline_class=StepCompiler)
+
+event.register("numba:compile", Progress())
 
 
 def inline(function: F) -> F:
@@ -42,8 +49,13 @@ def view(function: F) -> F:
 
 
 def routine(function: F) -> F:
-    """Compile a step that only some models take. Like `inline`, only compiled code can call it."""
-    return cast(F, _compile_step(function))
+    """Compile a step on its own and for size, which is quickest. Only compiled code can call it."""
+    return cast(F, _compile_step(function, forceinline=False, pipeline_class=RoutineCompiler))
+
+
+def hot_routine(function: F) -> F:
+    """Compile a step on its own, for speed."""
+    return cast(F, _compile_step(function, forceinline=False))
 
 
 def primitive(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -59,6 +71,22 @@ def float_bits(context: Any, value: Any) -> Any:
         return builder.bitcast(arguments[0], context.get_value_type(numba.uint64))
 
     return numba.uint64(numba.float64), build
+
+
+@primitive
+def prefetch(context: Any, array: Any, index: Any) -> Any:
+    """Ask the processor to bring an element of a vector into its cache."""
+
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
+        address = builder.bitcast(builder.gep(data, [arguments[1]]), cgutils.voidptr_t)
+        hints = [cgutils.int32_t(hint) for hint in (0, 3, 1)]  # To read, to keep, and as data.
+        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, *[cgutils.int32_t] * 3])
+        builder.call(
+            cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0"), [address, *hints]
+        )
+
+    return numba.void(array, numba.intp), build
 
 
 def kernel(function: F) -> F:

@@ -6,7 +6,7 @@ translated, and the kernel that uses it is optimised once as a whole.
 """
 
 import graphlib
-from typing import Any, cast
+from typing import Any
 
 from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import Compiler
@@ -30,11 +30,28 @@ class _Unlinked(JITCodeLibrary):
         return super()._get_module_for_linking()  # type: ignore[no-untyped-call]
 
 
+class _Apart(_Unlinked):
+    def add_ir_module(self, module: Any) -> None:
+        for function in module.functions:
+            if not function.is_declaration:
+                function.attributes.add("noinline")
+                function.attributes.add("optsize")
+        super().add_ir_module(module)  # type: ignore[no-untyped-call]
+
+
 class StepCompiler(Compiler):
+    library_class: Any = _Unlinked
+
     def compile_extra(self, function: Any) -> Any:
         self.state.flags.no_compile = True
-        self.state.library = cast(Any, _Unlinked)(self.state.targetctx.codegen(), function.__qualname__)
+        self.state.library = self.library_class(self.state.targetctx.codegen(), function.__qualname__)
         result = super().compile_extra(function)  # type: ignore[no-untyped-call]
         key = object().__dir__  # numba knows compiled code by a built-in function, which nothing here calls.
         result.target_context.insert_user_function(key, result.fndesc, [result.library])
         return result._replace(entry_point=key)
+
+
+class RoutineCompiler(StepCompiler):
+    """Keeps a step out of its callers and its loops rolled up, which spares most of the optimiser's time."""
+
+    library_class = _Apart

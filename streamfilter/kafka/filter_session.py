@@ -107,6 +107,9 @@ class FilterSession(Session):
     def offsets(self) -> dict[tuple[str, int], int]:
         return {(self.settings.source, self._partition): self._source.position[0]}
 
+    def state_bytes(self) -> int:
+        return self._engine.changed_bytes()
+
     async def advance(self, wait: float) -> None:
         source, worker = self._source, self.worker
         if records := await source.peek(self.batch_size, wait):

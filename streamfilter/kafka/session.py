@@ -18,7 +18,9 @@ log = logging.getLogger(__name__)
 
 _REPORT_SECONDS = 1.0
 _PACE_SECONDS = 0.01
-_GATHER_SECONDS = 0.1
+_GATHER_SECONDS, _LONGEST_GATHER_SECONDS = 0.1, 1.0
+_STATE_SHARE = 0.2
+"""A backlog is gathered for longer while the states that a commit would write are this share of the rest."""
 _BATCH_SECONDS = 0.025
 _BATCH_BYTES = 2 * 2**20
 _BATCH_RECORDS = 4096
@@ -67,6 +69,10 @@ class Session(ABC):
     @abstractmethod
     def offsets(self) -> dict[tuple[str, int], int]:
         """The next offset to process, by topic and partition."""
+
+    def state_bytes(self) -> int:
+        """Return about how much `prepare_commit` would add."""
+        return 0
 
     async def refresh_topics(self) -> None:
         async with open_client(self.settings, list(self.worker.topics)) as client:
@@ -124,8 +130,10 @@ class Session(ABC):
 
     def _worth_gathering(self) -> bool:
         busy = self._committing is not None and not self._committing.done()
-        young = time.monotonic() - self._prepared_at < _GATHER_SECONDS
-        return (busy or young) and self.transaction.size < self._writer.max_bytes
+        size, states = self.transaction.size, self.state_bytes()
+        patience = _LONGEST_GATHER_SECONDS if states > _STATE_SHARE * size else _GATHER_SECONDS
+        young = time.monotonic() - self._prepared_at < patience
+        return (busy or young) and max(size, states) < self._writer.max_bytes
 
     def _start_commit(self, report: bool) -> None:
         """Close the gathered transaction and commit it in the background.

@@ -91,7 +91,8 @@ def recent_posteriors(history: History, output: OutputSettings, name: str, after
     )
     ahead = forecast(streams.bank, kept.out.states, output.horizons, cov=len(kept.out.cov) > 0)
     keys = pack_text([name] * len(kept.out.step))
-    return _decoded(encoder.encode(keys, kept.batch.t, kept.out, ahead, kept.sensor_names))
+    posteriors = encoder.encode(keys, kept.batch.t, kept.out, ahead, kept.sensor_names)
+    return _decoded(posteriors[kept.out.brief == 0])
 
 
 def recent_rows(history: History, engine: Engine, name: str, after: int) -> Json:

@@ -77,6 +77,7 @@ class _LocalBackend:
 
     async def recent(self, name: str, after: int) -> Json:
         history = self._watch(name)
+        self._holder(name)[0].brief = False
         return {"posteriors": estimates.recent_posteriors(history, self._activity.config.output, name, after)}
 
     async def rows(self, name: str, after: int) -> Json:

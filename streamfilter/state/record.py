@@ -13,7 +13,8 @@ whole, and otherwise refuses it. Every later format starts with its number in th
 """
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from itertools import repeat
+from typing import Any, NamedTuple, cast
 
 import msgpack
 import msgspec
@@ -22,7 +23,8 @@ import numpy as np
 from streamfilter.errors import StateError
 from streamfilter.filtering.bank import Bank
 from streamfilter.filtering.row import FLAGS, HEAD_SIZE, STEP, TIME
-from streamfilter.jit import Floats
+from streamfilter.filtering.timing.clock import has_backup
+from streamfilter.jit import Bytes, Floats, Ints
 from streamfilter.models import Model
 
 
@@ -52,6 +54,8 @@ UPGRADES: dict[int, Callable[[StoredState], StoredState]] = {
 """For each older format, how to make its record one of the next."""
 
 _INTRODUCED = {name: version for version, names in SECTIONS.items() for name in names.split()}
+_SHORT_ROW = 256
+"""Rows of up to this many numbers are quicker to encode all at once, and longer ones to copy only once."""
 _COPIES = ("backup", "reorder")
 """Sections that hold copies of others, and are given up when those change in size."""
 
@@ -100,45 +104,71 @@ class ShapeChanged(StateError):
     """A sound state that was made for a model of another shape."""
 
 
+class _Template:
+    """The bytes round a row, in the records that lack the section `without`."""
+
+    def __init__(self, model: Model, bank: Bank, names: tuple[str, ...], without: str = "") -> None:
+        sizes = {name: part.stop - part.start for name, part in bank.sections.items() if name != without}
+        sizes = {name: size for name, size in sizes.items() if size}
+        self.gap = bank.sections.get(without, slice(0, 0))
+        row = bytes(8 * sum(sizes.values()))
+        version = max(map(_INTRODUCED.__getitem__, sizes))
+        self.record = msgspec.msgpack.encode((version, model.name, model.shape(), sizes, row, names))
+        self.suffix = msgspec.msgpack.encode(names)
+        self.prefix = self.record[: -len(row) - len(self.suffix)]
+
+    def columns(self, records: Bytes) -> tuple[Bytes, Bytes]:
+        """Return the bytes of the row before and after the gap, in an array of whole records."""
+        row = records[:, len(self.prefix) : -len(self.suffix)]
+        return row[:, : 8 * self.gap.start], row[:, 8 * self.gap.start :]
+
+
 class StateCodec:
-    """Converts between one bank's rows and their records."""
+    """Converts between one bank's rows and their records. A backup is stored only while it may be needed."""
 
     def __init__(self, model: Model, bank: Bank) -> None:
         self._bank, self._shape = bank, model.shape()
-        sizes = {
-            name: part.stop - part.start for name, part in bank.sections.items() if part.stop > part.start
-        }
-        version = max(map(_INTRODUCED.__getitem__, sizes))
         # Names are stored so that each sensor keeps its own past if the config lists them in another order.
         numbered = model.sensors == tuple(map(str, range(model.width)))
         names = () if numbered or model.width == 1 else model.sensors
-        self._suffix = msgspec.msgpack.encode(names)
-        record = msgspec.msgpack.encode(
-            (version, model.name, self._shape, sizes, bank.blank.tobytes(), names)
-        )
-        self._length, self._row_end = len(record), len(record) - len(self._suffix)
-        self._prefix = record[: self._row_end - bank.blank.nbytes]
-        self._example = np.frombuffer(record, dtype=np.uint8)
+        self._usual, self._whole = _Template(model, bank, names, "backup"), _Template(model, bank, names)
 
-    def encode(self, rows: Floats, sensor_names: Sequence[tuple[str, ...]] | None) -> list[bytes]:
-        records = np.tile(self._example, (len(rows), 1))
-        records[:, len(self._prefix) : self._row_end] = rows.astype("<f8", copy=False).view(np.uint8)
-        values: list[bytes] = records.view(f"V{self._length}").ravel().tolist()
-        if sensor_names is None:
-            return values
+    def encode(self, slots: Ints, sensor_names: Sequence[tuple[str, ...]] | None) -> list[bytes]:
+        rows, usual = self._bank.rows, self._usual
+        backed_up = has_backup(rows, slots, self._bank.layout)
+        if sensor_names is None and rows.shape[1] <= _SHORT_ROW and not backed_up.any():
+            records = np.tile(np.frombuffer(usual.record, np.uint8), (len(slots), 1))
+            before, after = usual.columns(records)
+            chosen = rows[slots].astype("<f8", copy=False).view(np.uint8)
+            before[:], after[:] = chosen[:, : before.shape[1]], chosen[:, 8 * usual.gap.stop :]
+            return cast(list[bytes], records.view(f"V{len(usual.record)}").ravel().tolist())
+        suffixes = map(msgspec.msgpack.encode, sensor_names) if sensor_names else repeat(usual.suffix)
+        templates = (self._whole if whole else usual for whole in backed_up.tolist())
+        data, width = rows.astype("<f8", copy=False).ravel().data, rows.shape[1]
         return [
-            value[: self._row_end] + msgspec.msgpack.encode(names)
-            for value, names in zip(values, sensor_names, strict=True)
+            b"".join(
+                (own.prefix, data[at : at + own.gap.start], data[at + own.gap.stop : at + width], suffix)
+            )
+            for at, own, suffix in zip((slots * width).tolist(), templates, suffixes, strict=False)
         ]
 
     def is_current(self, value: bytes) -> bool:
-        """Tell whether the record is just as `encode` would write it for a model with fixed sensors."""
-        return len(value) == self._length and value.startswith(self._prefix) and value.endswith(self._suffix)
+        """Tell whether the record is just as `encode` usually writes it for a model with fixed sensors."""
+        usual = self._usual
+        return (
+            len(value) == len(usual.record)
+            and value.startswith(usual.prefix)
+            and value.endswith(usual.suffix)
+        )
 
     def decode_current(self, values: list[bytes]) -> Floats | None:
         """Decode current records at one stroke. Returns None if any is damaged."""
-        records = np.frombuffer(b"".join(values), dtype=np.uint8).reshape(len(values), self._length)
-        rows = records[:, len(self._prefix) : self._row_end].copy().view("<f8")
+        usual = self._usual
+        before, after = usual.columns(
+            np.frombuffer(b"".join(values), np.uint8).reshape(-1, len(usual.record))
+        )
+        blank = np.tile(self._bank.blank[usual.gap].astype("<f8").view(np.uint8), (len(values), 1))
+        rows = np.hstack([before, blank, after]).view("<f8")
         return rows if self._sound(rows) else None
 
     def decode(self, value: bytes) -> tuple[Floats, tuple[str, ...]]:

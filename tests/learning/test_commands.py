@@ -129,9 +129,14 @@ def test_smooth_keeps_the_fields_and_order_of_replay(cli, nile):
     for ours, theirs in zip(smoothed, filtered, strict=True):
         assert [name for name in ours if name != "flags"] == [name for name in theirs if name != "flags"]
         assert (ours["stream"], ours["step"]) == (theirs["stream"], theirs["step"])
-    # Where the feed starts again, hindsight takes the first outlier for a shift. Until then all else agrees.
-    for ours, theirs in zip(smoothed[:200], filtered, strict=False):
-        assert ours | {"state": 0, "signal": 0} == theirs | {"state": 0, "signal": 0}
+    # Hindsight may take an outlier for the start of a shift. In a stream where it has not, all else agrees.
+    revised, compared = set(), 0
+    for ours, theirs in zip(smoothed, filtered, strict=True):
+        revised |= {ours["stream"]} if "shift" in ours.get("flags", ()) else set()
+        if ours["stream"] not in revised:
+            assert ours | {"state": 0, "signal": 0} == theirs | {"state": 0, "signal": 0}
+            compared += 1
+    assert compared > 100
 
 
 def test_forecast_of_many_streams_and_admitted_sensors(cli, nile):

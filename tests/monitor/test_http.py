@@ -97,7 +97,9 @@ def test_a_small_fleet_has_history_before_anyone_asks(output):
         published = w.feed("s", simulate(400))
         route, key = ("rows", "rows") if "layout" in output else ("recent", "posteriors")
         assert w.get(f"/api/v1/{route}", id="s").json[key] == [p for p in published if p["step"] > 100]
-        assert [p["step"] for p in recent(w, "s", after=398)] == [399, 400]
+        assert [p["step"] for p in recent(w, "s", after=398)] == ([] if "layout" in output else [399, 400])
+        w.feed("s", simulate(1))
+        assert None not in recent(w, "s", after=400)[0]["state"]["mean"], "whole, once they are asked for"
         assert len(w.get("/api/v1/rows", id="other").json["rows"]) == 4 * 7
 
 

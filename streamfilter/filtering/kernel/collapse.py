@@ -16,7 +16,7 @@ from numba.core import cgutils
 
 from streamfilter.filtering.statespace.system import Sensors, Whitened
 from streamfilter.filtering.ud import SparseRows
-from streamfilter.jit import Floats, inline, primitive, routine
+from streamfilter.jit import Floats, hot_routine, inline, primitive
 
 _LANES = 8
 _FEWEST = 16
@@ -72,7 +72,7 @@ def _fill(whitened: Whitened, noise: Floats, y: Floats, v: Floats, m: Floats, A:
     return -1 if own else count
 
 
-@routine
+@hot_routine
 def collapse(
     whitened: Whitened,
     noise: Floats,

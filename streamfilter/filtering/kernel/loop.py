@@ -12,10 +12,11 @@ import numpy as np
 from streamfilter.filtering.buffers import Batch, Posteriors, Tape, Work
 from streamfilter.filtering.kernel.step import copy_row, load_values, step
 from streamfilter.filtering.row import ACCEPTED, LATE, LATEST, REPEAT, STEP, TIME, TOO_LATE, Layout
+from streamfilter.filtering.sensors.health import pass_over_step
 from streamfilter.filtering.statespace.system import System, Timing
 from streamfilter.filtering.timing import clock, reorder
 from streamfilter.filtering.timing.fingerprints import fingerprint
-from streamfilter.jit import Floats, inline, kernel, routine
+from streamfilter.jit import Floats, Part, hot_routine, inline, kernel, prefetch, routine
 from streamfilter.jit.references import refer
 
 
@@ -57,11 +58,14 @@ def _advance_plain(
     n_augmented: int,
     n_state: int,
 ) -> None:
+    on: Any = np.bool_(True)
     for k in range(len(batch.slots)):
         row = bank[batch.slots[k]]
         out.t[k], status = _time_of(row, batch, k), load_values(system, batch, k, work)
         if status == ACCEPTED:
-            status = step(system, layout, row, batch, k, np.nan, work, out, tape, n_augmented, n_state, None)
+            status = step(
+                system, layout, row, batch, k, np.nan, work, out, tape, n_augmented, n_state, None, None, on
+            )
         _conclude(row, status, out, k, n_state)
 
 
@@ -93,9 +97,11 @@ def advance(
     out: Posteriors,
     tape: Tape,
     replay: reorder.Replay,
+    timed: Part,
+    extras: Part,
 ) -> None:
     """Take each reading in order. One that fails gets a status and leaves its stream's estimate as it was."""
-    arrays = refer(batch), refer(work), refer(out), refer(tape), refer(replay)
+    arrays = refer(batch), refer(work), refer(out), refer(tape), refer(replay), timed, extras
     _advance(refer(system), refer(layout), bank, *arrays)
 
 
@@ -109,20 +115,34 @@ def _advance(
     out: Posteriors,
     tape: Tape,
     replay: reorder.Replay,
+    timed: Part,
+    extras: Part,
 ) -> None:
     timing = system.timing
     for k in range(len(batch.slots)):
         row, at = bank[batch.slots[k]], np.nan
         out.t[k], status = _time_of(row, batch, k), load_values(system, batch, k, work)
-        if status == ACCEPTED and timing.interval and not len(batch.elapsed):
+        _prefetch_row(bank[batch.slots[min(k + 1, len(batch.slots) - 1)]], layout)
+        if timed is not None and status == ACCEPTED and timing.interval and not len(batch.elapsed):
             status, at = place_in_time(row, layout, timing, batch, out, k)
-        if status == ACCEPTED and out.flags[k] & REPEAT:
-            status = _repeat(system, layout, row, batch, k, work, out, tape, replay)
-        elif status == ACCEPTED and timing.reorder and not math.isnan(at) and not len(tape.m):
-            status = _take_in_order(system, layout, row, batch, k, at, work, out, tape, replay)
-        elif status == ACCEPTED:
-            status = _step(system, layout, row, batch, k, at, work, out, tape)
+        if status != ACCEPTED:
+            pass
+        elif timed is not None and out.flags[k] & REPEAT:
+            status = _repeat(system, layout, row, batch, k, work, out, tape, replay, extras)
+        elif timed is not None and timing.reorder and not math.isnan(at) and not len(tape.m):
+            status = _take_in_order(system, layout, row, batch, k, at, work, out, tape, replay, extras)
+        else:
+            status = _step(system, layout, row, batch, k, at, work, out, tape, timed, extras)
         _conclude(row, status, out, k, work.T.shape[2] - 1)
+
+
+@inline
+def _prefetch_row(row: Floats, layout: Layout) -> None:
+    """Start loading the next stream's row from memory, a cache line at a time."""
+    for i in range(0, layout.backup, 8):
+        prefetch(row, i)
+    for i in range(layout.sources, layout.reorder, 8):
+        prefetch(row, i)
 
 
 @routine
@@ -141,7 +161,24 @@ def place_in_time(
     return status, at
 
 
-@routine
+@inline
+def _timed_step(
+    system: System,
+    layout: Layout,
+    row: Floats,
+    batch: Batch,
+    k: int,
+    at: float,
+    work: Work,
+    out: Posteriors,
+    tape: Tape,
+    extras: Part,
+) -> int:
+    timed: Any = np.bool_(True)
+    return _step(system, layout, row, batch, k, at, work, out, tape, timed, extras)
+
+
+@hot_routine
 def _step(
     system: System,
     layout: Layout,
@@ -152,9 +189,12 @@ def _step(
     work: Work,
     out: Posteriors,
     tape: Tape,
+    timed: Part,
+    extras: Part,
 ) -> int:
     full: Any = np.bool_(True)
-    return step(system, layout, row, batch, k, at, work, out, tape, len(work.m), work.T.shape[2] - 1, full)
+    n_augmented, n_state = len(work.m), work.T.shape[2] - 1
+    return step(system, layout, row, batch, k, at, work, out, tape, n_augmented, n_state, full, timed, extras)
 
 
 @routine
@@ -168,16 +208,19 @@ def _repeat(
     out: Posteriors,
     tape: Tape,
     replay: reorder.Replay,
+    extras: Part,
 ) -> int:
     """Report the estimate as it stands, by a step with no values on a copy, and only count the reading."""
     copy_row(replay.row, row, work.T.shape[2] - 1)
     for i in range(len(work.y)):
         work.y[i] = np.nan
-    status = _step(system, layout, replay.row, batch, k, row[layout.clock + LATEST], work, out, tape)
+    status = _timed_step(
+        system, layout, replay.row, batch, k, row[layout.clock + LATEST], work, out, tape, extras
+    )
     if status == ACCEPTED:
-        row[STEP] += 1.0
+        pass_over_step(row, layout, len(work.y))
         if system.timing.reorder:
-            reorder.snapshot(row, layout)[STEP] += 1.0
+            pass_over_step(reorder.snapshot(row, layout), layout, len(work.y))
     return status
 
 
@@ -193,6 +236,7 @@ def _take_in_order(
     out: Posteriors,
     tape: Tape,
     replay: reorder.Replay,
+    extras: Part,
 ) -> int:
     """Take in a reading and keep it. If it is late, filter the kept readings again with it in its place."""
     snapshot, n_state = reorder.snapshot(row, layout), work.T.shape[2] - 1
@@ -204,20 +248,20 @@ def _take_in_order(
         position, target = reorder.position(row, layout, replay, count, at), replay.row
         copy_row(target, snapshot, n_state)
         for entry in range(position):
-            _replay(system, layout, row, entry, target, work, tape, replay)
+            _replay(system, layout, row, entry, target, work, tape, replay, extras)
         load_values(system, batch, k, work)
-    status = _step(system, layout, target, batch, k, at, work, out, tape)
+    status = _timed_step(system, layout, target, batch, k, at, work, out, tape, extras)
     if status != ACCEPTED:
         return status
     reorder.insert(row, layout, replay, position, batch, k, at, target[layout.clock + LATEST])
     if position < count:
         for entry in range(position + 1, count + 1):
-            _replay(system, layout, row, entry, target, work, tape, replay)
+            _replay(system, layout, row, entry, target, work, tape, replay, extras)
         reorder.report_present(replay.out, out, k)
         out.flags[k] |= LATE
         copy_row(row, target, n_state)
     if count == system.timing.reorder:
-        _replay(system, layout, row, position * 0, snapshot, work, tape, replay)
+        _replay(system, layout, row, position * 0, snapshot, work, tape, replay, extras)
         reorder.drop_oldest(row, layout, replay)
     return ACCEPTED
 
@@ -232,9 +276,10 @@ def _replay(
     work: Work,
     tape: Tape,
     replay: reorder.Replay,
+    extras: Part,
 ) -> None:
     """Advance `target` by one of the kept readings."""
     first = entry * 0  # Not a literal, for which numba would compile the step again.
     at = reorder.unpack(row, layout, replay, entry)
     load_values(system, replay.batch, first, work)
-    _step(system, layout, target, replay.batch, first, at, work, replay.out, tape)
+    _timed_step(system, layout, target, replay.batch, first, at, work, replay.out, tape, extras)

@@ -14,13 +14,13 @@ import numpy as np
 from streamfilter.filtering.buffers import Posteriors, Work
 from streamfilter.filtering.statespace.system import GAUSSIAN, POISSON, Sensors, System
 from streamfilter.filtering.ud import SparseRows, expectation, loading, variance
-from streamfilter.jit import Floats, Ints, inline, routine
+from streamfilter.jit import Floats, Ints, Part, inline, routine
 
 
 @inline
-def row_moments(
-    m: Floats, P: Floats, n_augmented: int, rows: SparseRows, count: int, mean: Floats, var: Floats
-) -> None:
+def row_moments(system: System, work: Work, n_augmented: int, count: int) -> None:
+    """Put the mean and variance of the first `count` rows in `work`."""
+    m, P, rows, mean, var = work.m, work.P, system.rows, work.row_mean, work.row_var
     # Given the literal, the compiler unrolls the sums in time to do several rows at once.
     if n_augmented == 2:
         _each_row(m, P, 2, rows, count, mean, var)
@@ -61,10 +61,9 @@ def _pulls(sensors: Sensors, work: Work) -> None:
 
 
 @inline
-def report(system: System, work: Work, n_augmented: int, scale: float, out: Posteriors, k: int) -> None:
-    """Write the outputs' moments, with variances multiplied by `scale`."""
+def report(system: System, work: Work, scale: float, out: Posteriors, k: int, extras: Part) -> None:
+    """Write the outputs' moments from those of the rows, with variances multiplied by `scale`."""
     outputs, means, variances = system.outputs, out.mean[k], out.var[k]
-    row_moments(work.m, work.P, n_augmented, system.rows, len(work.row_mean), work.row_mean, work.row_var)
     _pulls(system.sensors, work)
     for output in range(len(outputs.row)):
         row, i, signal_variance = (
@@ -80,7 +79,7 @@ def report(system: System, work: Work, n_augmented: int, scale: float, out: Post
         means[output], variances[output] = np.nan if math.isnan(unscaled) else mean, unscaled * scale
     for output in outputs.angles:
         means[output] = wrap(means[output], system.sensors)
-    if len(out.cov):
+    if extras is not None and len(out.cov):
         _write_output_covariance(system, work, scale, out.var[k], out.cov[k])
 
 

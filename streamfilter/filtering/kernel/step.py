@@ -1,7 +1,11 @@
 """One step of the filter: predict, judge the values, update and report.
 
-`full` is None for a plain model, which has Gaussian values, fixed rows and no options. numba compiles
-nothing behind a test of it, so the kernels of plain models are small and quick to build.
+Three arguments are None for work that does not need their part, and numba compiles nothing behind a test of
+one. So each kernel holds only what its models use, and is quick to build.
+
+    full     anything beyond a plain model, which has Gaussian values, fixed rows and no options
+    timed    the clock, for a model with an interval
+    extras   counts, angles, full covariances and the smoother's tape
 """
 
 import math
@@ -20,6 +24,7 @@ from streamfilter.filtering.kernel.update import (
     take_counts,
     take_values,
     unwrap_values,
+    wanted_moments,
     wrap_forecasts,
 )
 from streamfilter.filtering.row import ACCEPTED, HEAD_SIZE, INFINITE, LATE, OVERFLOW, STEP, Layout
@@ -27,7 +32,7 @@ from streamfilter.filtering.sensors import screen
 from streamfilter.filtering.statespace.system import GAUSSIAN, System
 from streamfilter.filtering.timing.clock import elapse
 from streamfilter.filtering.ud import copy_factors, expectation, variance
-from streamfilter.jit import Floats, inline, routine
+from streamfilter.jit import Floats, Part, inline, routine
 
 LARGEST = 1e100
 """A larger value is refused as an overflow even where it could be stored: the next one's error would be."""
@@ -48,7 +53,9 @@ def step(
     tape: Tape,
     n_augmented: int,
     n_state: int,
-    full: bool | None,
+    full: Part,
+    timed: Part,
+    extras: Part,
 ) -> int:
     """Take in reading k, whose values are in `work`, at the time `at`, which is NaN if the clock is not used.
 
@@ -59,22 +66,20 @@ def step(
     steps = 1.0 if row[STEP] else system.timing.first_step
     if len(batch.elapsed):
         steps = batch.elapsed[k] - (1.0 - steps)
-    if full is not None:  # noqa: SIM102
-        if not math.isnan(at):
-            steps, turn = _pass_time(system, layout, batch, k, at, work, out)
+    if timed is not None and not math.isnan(at):
+        steps, turn = _pass_time(system, layout, batch, k, at, work, out)
     row[STEP] += 1.0
     _prepare(system, work, steps, turn)
-    if full is not None:  # noqa: SIM102
-        if len(work.inputs):
-            apply_inputs(system, layout, steps, work)
+    if full is not None and len(work.inputs):
+        apply_inputs(system, layout, steps, work)
     factor = _predict(system, layout, work, n_augmented, n_state, steps)
     if full is not None:
-        if len(tape.m):
+        if extras is not None and len(tape.m):
             _tape_prediction(system, layout, work, factor, tape, k)
         hindsight = len(batch.hindsight) > 0 and batch.hindsight[k] > 0.0
-        _update(system, layout, work, steps, hindsight, out, k, tape)
+        _update(system, layout, work, batch.y[k], steps, hindsight, out, k, tape, extras)
     else:
-        _update_plain(system, work, n_augmented, out, k)
+        _update_plain(system, work, n_augmented, out, k, extras)
     status = _store(layout, work, n_augmented, n_state, out.loglik[k])
     if status == ACCEPTED:
         copy_row(stored, row, n_state)
@@ -181,7 +186,17 @@ def _predict(
     predict_mean(work.m, n_augmented, n_state, T, work.spans, work.row, layout.mean)
     copy_factors(P, work.noise[0], n_augmented)
     predict_covariance(
-        P, n_augmented, n_state, T, work.spans, work.row, layout.factors, factor, ceiling, 0.0, work.a
+        P,
+        n_augmented,
+        n_state,
+        T,
+        work.spans,
+        work.row,
+        layout.factors,
+        factor,
+        ceiling,
+        0.0,
+        work.a,
     )
     if not work.prepared[REACHABLE]:
         _forget(work.m, P)
@@ -237,18 +252,22 @@ def _tape_update(system: System, work: Work, tape: Tape, k: int) -> None:
 
 
 @inline
-def _update_plain(system: System, work: Work, n_augmented: int, out: Posteriors, k: int) -> None:
+def _update_plain(
+    system: System, work: Work, n_augmented: int, out: Posteriors, k: int, extras: Part
+) -> None:
     """Do the part of `_update` that a plain model needs."""
     if len(out.mean):
-        _forecast(system, work, n_augmented, 0.0, 0.0, out, k)
-        _finish_forecast(system, work, 1.0, out, k)
+        row_moments(system, work, n_augmented, system.sensors.rows)
+        _forecast(system, work, 0.0, 0.0, out, k)
+        _finish_forecast(system, work, 1.0, out, k, extras)
     count, squares, log_determinant, diffuse = take_values(
         system, work, n_augmented, 0.0, 0.0, out.flags, False
     )
     out.degrees[k], out.nis[k], out.diffuse[k] = count, squares, diffuse
     out.loglik[k] = log_density(count, squares, log_determinant, 0.0, 0.0)
     if len(out.mean):
-        report(system, work, n_augmented, 1.0, out, k)
+        row_moments(system, work, n_augmented, len(work.row_mean))
+        report(system, work, 1.0, out, k, extras)
 
 
 @inline
@@ -256,13 +275,15 @@ def _update(
     system: System,
     layout: Layout,
     work: Work,
+    given: Floats,
     steps: float,
     hindsight: bool,
     out: Posteriors,
     k: int,
     tape: Tape,
+    extras: Part,
 ) -> None:
-    """Forecast the reading, judge it, take it in, and report."""
+    """Forecast the reading, judge it, take it in, and report. `given` has its values as they came."""
     row, sensors, n_augmented = work.row, system.sensors, len(work.m)
     reporting, guarded = len(out.mean) > 0, system.robustness.gate > 0.0
     alpha, beta = 0.0, 0.0
@@ -272,30 +293,31 @@ def _update(
 
     if guarded:
         screen.note_values(system, layout, work, out, k)
-    if sensors.period:
+    if extras is not None and sensors.period:
         unwrap_values(system, work)
     if reporting:
-        _forecast(system, work, n_augmented, alpha, beta, out, k)
-        if sensors.family != GAUSSIAN:
+        wanted_moments(system, layout, work, given, out.brief[k], system.sensors.rows)
+        _forecast(system, work, alpha, beta, out, k)
+        if extras is not None and sensors.family != GAUSSIAN:
             forecast_counts(system, layout, work, out.forecast_mean[k], out.forecast_var[k], out.z[k])
         if sensors.adaptive:
             adapt_forecasts(system, layout, work, steps, out, k)
-        _finish_forecast(system, work, _variance_factor(alpha, beta), out, k)
-        if sensors.period:
+        _finish_forecast(system, work, _variance_factor(alpha, beta), out, k, extras)
+        if extras is not None and sensors.period:
             wrap_forecasts(system, out.forecast_mean[k])
     if guarded:
         screen.screen(
             system, layout, work, out, k, tape.noise[k] if len(tape.m) else work.noise[2], hindsight
         )
 
-    if sensors.family == GAUSSIAN:
+    if extras is not None and sensors.family != GAUSSIAN:
+        scores = out.z[k] if reporting else work.spare[:0]
+        count, squares, loglik, diffuse = take_counts(system, layout, work, scores, verdicts)
+    else:
         count, squares, log_determinant, diffuse = take_values(
             system, work, n_augmented, alpha, beta, verdicts, guarded
         )
         loglik = log_density(count, squares, log_determinant, alpha, beta)
-    else:
-        scores = out.z[k] if reporting else work.spare[:0]
-        count, squares, loglik, diffuse = take_counts(system, layout, work, scores, verdicts)
     out.degrees[k], out.loglik[k], out.diffuse[k] = count, loglik, diffuse
     out.nis[k] = squares / _variance_factor(alpha, beta)
 
@@ -307,26 +329,24 @@ def _update(
     if sensors.adaptive:
         out.variance_factor[k] = factor
     if reporting:
-        report(system, work, n_augmented, factor * _variance_factor(alpha, beta), out, k)
-    if len(tape.m):
+        wanted_moments(system, layout, work, given, out.brief[k], len(work.row_mean))
+        report(system, work, factor * _variance_factor(alpha, beta), out, k, extras)
+    if extras is not None and len(tape.m):
         _tape_update(system, work, tape, k)
 
 
 @inline
-def _forecast(
-    system: System, work: Work, n_augmented: int, alpha: float, beta: float, out: Posteriors, k: int
-) -> None:
-    row_moments(work.m, work.P, n_augmented, system.rows, system.sensors.rows, work.row_mean, work.row_var)
+def _forecast(system: System, work: Work, alpha: float, beta: float, out: Posteriors, k: int) -> None:
     mean, var = out.forecast_mean[k], out.forecast_var[k]
     forecast_values(system, work, alpha, beta, _variance_factor(alpha, beta), mean, var, out.z[k])
 
 
 @inline
-def _finish_forecast(system: System, work: Work, scale: float, out: Posteriors, k: int) -> None:
+def _finish_forecast(system: System, work: Work, scale: float, out: Posteriors, k: int, extras: Part) -> None:
     mean, innovation = out.forecast_mean[k], out.innovation[k]
     for i in range(len(mean)):
         innovation[i] = work.y[i] - mean[i]
-    if len(out.cov):
+    if extras is not None and len(out.cov):
         write_forecast_covariance(system, work, scale, mean, out.forecast_var[k], out.forecast_cov[k])
 
 

@@ -45,6 +45,28 @@ def forecast_values(
 
 
 @routine
+def wanted_moments(system: System, layout: Layout, work: Work, given: Floats, brief: int, count: int) -> None:
+    """Do what `row_moments` does. If `brief`, leave NaN all that a row of output does not depend on."""
+    outputs, rows, var, size = system.outputs, system.rows, work.row_var, len(work.m)
+    forecasting = count == system.sensors.rows
+    for row in range(count):
+        work.row_mean[row], var[row] = np.nan, np.nan if brief else 0.0
+    for i in range(len(given) if brief else 0):
+        if not math.isnan(given[i]) or len(given) == 1:
+            var[system.sensors.row[i]] = var[outputs.row[outputs.first_noiseless + i]] = 0.0
+        elif forecasting and system.sensors.adaptive:
+            own, resolution = adaptive.part(work.row, layout, i), health(work.row, layout, i)[RESOLUTION]
+            if adaptive.depends_on_variance(own, work.v[i], resolution):
+                var[system.sensors.row[i]] = 0.0
+    if outputs.group >= 0:
+        var[outputs.row[outputs.group]] = 0.0
+    for row in range(count):
+        if var[row] == 0.0:
+            work.row_mean[row] = expectation(work.m, size, rows, row)
+            var[row] = variance(work.P, size, rows, row)
+
+
+@routine
 def adapt_forecasts(
     system: System, layout: Layout, work: Work, steps: float, out: Posteriors, k: int
 ) -> None:

@@ -42,6 +42,12 @@ def factor(own: Floats, Q: float, resolution: float, memory: float) -> float:
 
 
 @inline
+def depends_on_variance(own: Floats, least_Q: float, resolution: float) -> bool:
+    """Tell whether the floor that rounding sets may decide `factor`, for some Q of `least_Q` or more."""
+    return bool(2.0 * ROUNDING * resolution * resolution >= least_Q * min(own[USUAL], own[RECENT]))
+
+
+@inline
 def memory_after(steps: float) -> float:
     return math.pow(1.0 - RECENT_WEIGHT, steps - 1.0) if steps > 1.0 else 1.0
 

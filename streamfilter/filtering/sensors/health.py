@@ -78,6 +78,16 @@ def note_report(own: Floats, step: float) -> None:
 
 
 @routine
+def pass_over_step(row: Floats, layout: Layout, sensors: int) -> None:
+    """Count a step that brought nothing new, without making any sensor more overdue."""
+    row[STEP] += 1.0
+    for i in range(sensors if layout.seed > layout.health else 0):
+        own = health(row, layout, i)
+        own[REPORTED] += own[REPORTED] > 0.0
+        own[RUN_BEGAN] += own[RUN_BEGAN] > 0.0
+
+
+@routine
 def note_value(own: Floats, habit: Floats, rules: Robustness, y: float, change: float) -> None:
     """Learn how finely the sensor reads, how often it repeats itself, and where it rests."""
     if change == 0.0:

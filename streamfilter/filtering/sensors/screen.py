@@ -182,10 +182,11 @@ def _compare(system: System, layout: Layout, work: Work, out: Posteriors, k: int
             continue
         if fit[CALM] >= 0.0:
             if fit[COUNT] <= 0.0 and is_live(own, habit, rules):
-                centre = consensus.median if consensus.witnesses > 2 else values[i] - distance
+                paired = consensus.witnesses == 2 and not math.isnan(values[i])
+                centre = values[i] - distance if paired else consensus.median
                 calibration.learn(fit, prior, nearest(own[VALUE], centre, period), centre, 0.0)
                 fit[calibration.DISTANCE], newcomers = 0.0, True
-                if consensus.witnesses == 2:  # Or the other would take up the same difference again.
+                if paired:  # Or the other would take up the same difference again.
                     consensus = peers.poll(row, layout, rules, period, values, work.order)
         elif not is_live(own, habit, rules):
             if fit[CALM] < -1.0 and own[REPEATS] > 1.0:

@@ -106,7 +106,9 @@ def assemble(structure: Structure, options: Options) -> Canonical:
     about = (options.family, structure.period, origin, options.adaptive)
     sensors = Sensors(index[:n], signal_variance, noise, int(index[:n].max()) + 1, *about)
     own_noise = (np.concatenate(part) for part in list(zip(*blocks.values(), strict=True))[2:])
-    outputs = Outputs(index[n:], *own_noise, _angles(places) if structure.period else _ints([]))  # type: ignore[call-arg]
+    angles = _angles(places) if structure.period else _ints([])
+    starts_of = places["noiseless"].start, places["group"].start if "group" in places else -1
+    outputs = Outputs(index[n:], *own_noise, angles, *starts_of)  # type: ignore[arg-type, call-arg]
     dynamics = _dynamics(structure, options, lasting, starts)
     robustness = _robustness(structure, options, rows, sensors, dynamics.T)
     scale_discount = options.scale.discount if options.scale else 0.0

@@ -83,6 +83,10 @@ class Outputs(NamedTuple):
     gain: Floats
     angles: Ints
     """The outputs that are angles."""
+    first_noiseless: int
+    """The output that the first sensor would read without noise, which the others' follow."""
+    group: int
+    """The output that a group's sensors all measure, or -1."""
 
 
 class Inputs(NamedTuple):

@@ -32,7 +32,7 @@ from streamfilter.filtering.row import (
 )
 from streamfilter.filtering.statespace.system import Timing
 from streamfilter.filtering.timing import fingerprints
-from streamfilter.jit import Floats, inline, routine, view
+from streamfilter.jit import Floats, Ints, inline, routine, view
 
 SKEW, NEWEST, HEARD, RUN, RUN_LAG, RUN_CLOCK, _SIZE = range(7)
 """Each clock's part of the `sources` section: what is taken off its times; its newest time; the step at
@@ -59,6 +59,14 @@ ALONE_STEPS = 20.0
 """One sensor of a group must insist for this many steps, with no word from its peers, to set the clock."""
 ALARM_READINGS = 20.0
 MOST_STEPS = 1e15
+
+
+def has_backup(rows: Floats, slots: Ints, layout: Layout) -> np.ndarray:
+    """Tell for each slot whether its row has a backup that it may still go back to."""
+    if layout.backup == layout.sources:
+        return np.zeros(len(slots), dtype=bool)
+    kept = ~np.isnan(rows[slots, layout.backup + layout.clock - layout.mean + LATEST])
+    return np.asarray(kept & (rows[slots, layout.clock + READINGS] < STALE))
 
 
 @view
@@ -109,6 +117,8 @@ def place(
         return NO_TIME, 0, 0, t
     own, clock = _source(row, layout, source), row[layout.clock + LATEST]
     if mark and own[HEARD] and t <= own[NEWEST] and fingerprints.is_recent(row, layout, mark):
+        for k in range(_sources(layout)):  # No source falls behind for a reading that is no news.
+            _source(row, layout, k)[HEARD] += _source(row, layout, k)[HEARD] > 0.0
         return ACCEPTED, REPEAT, 0, clock
     if own[SKEW] and abs(t - clock) < min(abs(t - own[SKEW] - clock), _reach(timing)):
         own[SKEW] = 0.0
