@@ -1,5 +1,7 @@
 import json
 
+from msgspec.structs import asdict
+
 from streamfilter.config import parse_config
 from streamfilter.engine import Engine
 from streamfilter.wire.reading import Decoded, Reading
@@ -22,3 +24,14 @@ def posteriors(engine, *readings):
     result = process(engine, *readings)
     assert not result.dead_letters
     return [json.loads(value) for value in result.values]
+
+
+def rows_and_events(model, readings):
+    """What a stream publishes, as two lists of maps. No reading may be refused."""
+    result = process(engine_for(model, output={"layout": "rows"}), *readings)
+    assert not result.dead_letters
+    return [json.loads(value) for value in result.values], list(map(asdict, result.events))
+
+
+def alarms(events):
+    return [(event["sensor"], event["reason"], event["event"]) for event in events]

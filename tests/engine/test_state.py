@@ -13,7 +13,8 @@ from hypothesis import strategies as st
 from streamfilter import StateError
 from streamfilter.config import parse_config
 from streamfilter.engine import Engine
-from streamfilter.state.record import FORMAT
+from streamfilter.state import record
+from streamfilter.state.record import FORMAT, SECTIONS, UPGRADES
 from tests.engine.rig import GROUP, engine_for, posteriors, process
 
 READING = {"y": {"a": 1.0, "b": 2.0}, "t": 100.0}
@@ -117,3 +118,70 @@ def test_a_damaged_record_is_refused_or_works(data):
     else:
         result = process(engine, READING)
         assert len(result.values) + len(result.dead_letters) == 1
+
+
+def test_every_older_format_has_an_upgrade_and_every_section_a_format():
+    assert list(UPGRADES) == list(range(1, FORMAT))
+    sections = engine_for(GROUP).models[0].bank.sections
+    assert sorted(" ".join(SECTIONS.values()).split()) == sorted(sections)
+
+
+def test_upgrades_are_applied_in_turn(monkeypatch):
+    value = base64.b64decode(FORMAT_1[0]["state"])
+    monkeypatch.setattr(record, "FORMAT", FORMAT + 1)
+    monkeypatch.setitem(UPGRADES, FORMAT, lambda state: state._replace(model="upgraded"))
+    assert record.parse_state(value)[:2] == (1, "upgraded")
+
+
+@pytest.mark.parametrize(("more", "version"), [({}, 1), ({"robust": True}, 2), ({"interval": 1}, 2)])
+def test_a_state_that_an_older_release_could_not_read_whole_has_a_newer_format(more, version):
+    assert msgpack.loads(stored(GROUP | more)[0][1])[0] == version
+
+
+def test_a_backup_is_stored_only_while_the_stream_may_go_back_to_it():
+    model, states, kept = GROUP | {"interval": 1}, [], []
+    for t in [0, 1, 2, *range(1000, 1020)]:
+        engine = engine_for(model, states)
+        posteriors(engine, READING | {"t": float(t)})
+        states = engine.take_states()
+        kept.append("backup" in msgpack.loads(states[0][1])[3])
+    assert kept == [False] * 3 + [True] * 15 + [False] * 5
+
+
+@pytest.mark.parametrize("more", [{}, {"calibration": {"offset": 0.5}, "adaptive": True}])
+def test_sensors_keep_their_own_past_when_the_config_lists_them_in_another_order(more):
+    model, rng = GROUP | {"robust": True, "interval": 1} | more, np.random.default_rng(0)
+    y = rng.normal(0, 0.5, (80, 3)) + np.outer(np.arange(80) > 30, [0, 0, 9])
+    readings = [{"t": float(t), "y": dict(zip("abc", own, strict=True))} for t, own in enumerate(y.tolist())]
+    engine = engine_for(model, output={"layout": "rows"})
+    posteriors(engine, *readings[:60])
+    other = engine_for(model | {"sensors": ["c", "a", "b"]}, engine.take_states(), output={"layout": "rows"})
+    found, expected = (
+        {(r["step"], r["sensor"]): r for r in posteriors(e, *readings[60:])} for e in (other, engine)
+    )
+    assert all(found[key] == pytest.approx(row) for key, row in expected.items())
+    assert found[61, "c"]["status"] != "ok"
+    bias = [one.models[0].diagnostics(slice(1)).bias[0] for one in (other, engine)]
+    np.testing.assert_allclose(bias[0], bias[1][[2, 0, 1]])
+
+
+def test_sensors_that_have_states_of_their_own_cannot_change_places():
+    model = GROUP | {"offset_variance": 1e-4}
+    with pytest.raises(StateError, match="ordered otherwise"):
+        engine_for(model | {"sensors": ["c", "a", "b"]}, stored(model))
+
+
+@pytest.mark.parametrize("cut", range(4))
+def test_a_refused_reading_of_a_new_stream_takes_no_room_wherever_the_batch_is_cut(cut):
+    engine = engine_for(limits={"streams": 1})
+    readings = [
+        {"stream": "bad", "y": [1]},
+        {"stream": "good", "y": [1, 2, 3]},
+        {"stream": "late", "y": [1, 2, 3]},
+    ]
+    results = [process(engine, *part) for part in (readings[:cut], readings[cut:])]
+    assert [letter.reason for one in results for letter in one.dead_letters] == [
+        "wrong_length",
+        "too_many_streams",
+    ]
+    assert list(engine.streams()) == ["good"]
