@@ -1,12 +1,14 @@
 """The fault harness: python -m tests.kafka.faults --faults 200 --brokers 3 --seed 1
 
 Readings flow without a break while faults strike one after another. At the end, what a `read_committed`
-reader saw must equal `replay` of the same readings. The seed fixes the faults; timing is the machine's.
+reader saw, rows and events, must equal `replay` of the same readings. The seed fixes the faults; timing is
+the machine's.
 """
 
 import argparse
 import json
 import random
+import re
 import signal
 import sys
 import tempfile
@@ -20,7 +22,9 @@ from confluent_kafka import KafkaException
 
 from streamfilter.kafka.repartition.copiers import Copier
 from streamfilter.sandbox.cluster import SHORT_LIVED_JVM, start_cluster
-from tests.kafka.rig import Rig, assert_same, readings, wait_for
+from tests.kafka.quotas import quota
+from tests.kafka.rig import Rig, assert_same, by_stream, wait_for
+from tests.kafka.workloads import WHOLE, assert_in_turn, failing_rooms
 
 PARTITIONS = 3
 BURST, BURST_SECONDS = 30, 0.15
@@ -41,7 +45,7 @@ class Harness:
     def __init__(self, rig, cluster=None, seed=0, mutation="none"):
         self.rig, self.cluster, self.mutation = rig, cluster, mutation
         self.random = random.Random(seed)
-        self.workers = []
+        self.workers, self.strays, self.events = [], [], []
         self._done = threading.Event()
         self._newest = {}
         self._seen = 0
@@ -50,6 +54,8 @@ class Harness:
         rig = self.rig
         rig.config["kafka"] |= {"session_timeout_ms": 3000, "transaction_timeout_ms": 5000}
         rig.config["kafka"]["startup_timeout_ms"] = 120_000
+        rig.config["kafka"]["events_topic"] = events = f"{rig.name}-events"
+        rig.config |= {"models": {"rooms": WHOLE}, "output": {"layout": "rows"}}
         rig.create(rig.input, PARTITIONS)
         rig.create(rig.states, PARTITIONS, EAGER_COMPACTION)
         feeder = threading.Thread(target=self._feed)
@@ -71,15 +77,22 @@ class Harness:
         self._wait_for_last_posteriors()
         for worker in self.workers:
             worker.stop()
-        assert_same(rig.posteriors(), rig.replay(rig.sent))
-        assert not rig.tail(rig.dead_letters).to_end()
+        fed = [record.value() for record in rig.tail(rig.input).to_end() if record.value() not in self.strays]
+        assert by_stream(map(json.loads, fed)) == by_stream(rig.sent), "the test's own producer has failed"
+        replayed = rig.folder / "events.jsonl"
+        assert_same(rig.posteriors(), rig.replay(rig.sent, "--layout", "rows", "--events", replayed))
+        self.events = [json.loads(record.value()) for record in rig.tail(events).to_end()]
+        assert_same(self.events, map(json.loads, replayed.read_text().splitlines()))
+        assert_in_turn(self.events)
+        letters = [(letter.value(), letter.headers()) for letter in rig.tail(rig.dead_letters).to_end()]
+        assert sorted(value for value, _ in letters) == sorted(self.strays), letters[:9]
 
     def _feed(self):
         """New streams keep appearing, so that claims are made under faults too."""
         while not self._done.wait(BURST_SECONDS):
             start = len(self.rig.sent)
             streams = PARTITIONS * (10 + start // 3000)
-            self.rig.send(readings(BURST, streams, start), flush=False)
+            self.rig.send(failing_rooms(BURST, streams, start), flush=False)
             self.rig.producer.poll(0)
 
     def _wait_for_posteriors_of(self, number):
@@ -179,12 +192,46 @@ class Harness:
         slow.wait_for_log("with partitions", times=joins + 1)
         (self.rig.folder / str(slow.process.pid)).touch()  # Lets the restore go on, if it is still wanted.
 
-    def abort_input(self):
+    def take_over_from_standby(self):
+        self.rig.config["kafka"]["standby"] = True
+        spare = self.start_worker()
+        self.rig.config["kafka"]["standby"] = False
+        self.recover()
+        spare.wait_for_log("standing by", times=2)
+        for worker in self.workers[:-1]:
+            self.retire(worker, worker.kill)
+        spare.wait_for_log("from standby")
+        self.start_worker()
+
+    # Faults of other clients
+
+    def stray(self):
+        """A record on another partition than its stream's. With repartitioning, one that has no stream."""
+        number = self.random.randrange(PARTITIONS)
+        key = None if self.rig.settings.repartition else f"s{number}"
+        self.strays.append(json.dumps({"t": len(self.rig.sent), "y": {"a": len(self.strays)}}).encode())
+        value = self.strays[-1] = self.strays[-1] if key else self.strays[-1][1:]
+        self.rig.produce(value, key=key, partition=(number + 1) % PARTITIONS)
+        self.rig.wait_for_records(self.rig.dead_letters, len(self.strays))
+
+    def throttle(self, **limit):
+        def waited():
+            pages = "".join(worker.get("/metrics") for worker in self.workers)
+            return sum(map(float, re.findall(r"^streamfilter_throttled_seconds_total\S* (\S+)", pages, re.M)))
+
+        before = waited()
+        with quota(self.rig.settings, **limit):
+            wait_for(lambda: waited() > before + 1, lambda: f"throttling:\n{self.rig.logs()}")
+
+    def abort_input(self, meanwhile=None):
         other = self.rig.transactional_producer()
         other.begin_transaction()
         for partition in range(PARTITIONS):
             other.produce(self.rig.input, b'{"y": [99, 99, 99]}', key=f"s{partition}", partition=partition)
         other.flush()
+        if meanwhile:
+            meanwhile(self)
+            self.workers[-1].wait_for_log("restored")
         other.abort_transaction()
 
     # Faults of brokers
@@ -279,9 +326,15 @@ WORKER_FAULTS = {
     "a send refused inside a transaction": partial(Harness.sabotage, fault="corrupt a send"),
     "a commit that times out, not applied": partial(Harness.sabotage, fault="lose a commit"),
     "a commit that times out, applied": partial(Harness.sabotage, fault="lose a commit's answer"),
+    "a warm standby takes over": Harness.take_over_from_standby,
+    "a stray record": Harness.stray,
     "an aborted transaction in the input": Harness.abort_input,
+    "kill -9 while an input transaction is open": partial(Harness.abort_input, meanwhile=Harness.kill),
 }
 BROKER_FAULTS = {
+    "a produce quota": partial(Harness.throttle, producer_byte_rate=50_000),
+    "a fetch quota": partial(Harness.throttle, consumer_byte_rate=3000),
+    "a request quota": partial(Harness.throttle, request_percentage=0.5),
     "a broker restarted": partial(Harness.lose_any, how="stop"),
     "a broker frozen": partial(Harness.lose_any, how="freeze"),
     "a partition's leader killed": Harness.lose_leader,
@@ -315,13 +368,13 @@ def main():
         Rig(cluster.bootstrap_servers, Path(folder)) as rig,
     ):
         rig.config["kafka"]["repartition"] = options.repartition
-        Harness(rig, cluster, options.seed).run(faults, report=partial(print, file=sys.stderr))
+        harness = Harness(rig, cluster, options.seed)
+        harness.run(faults, report=partial(print, file=sys.stderr))
     print("| Fault | Times |\n|---|--:|")
     for fault in FAULTS:
         print(f"| {fault} | {faults.count(fault)} |")
-    print(
-        f"\n{options.faults} faults, {len(rig.sent):,} readings: none lost, repeated, reordered or changed."
-    )
+    counts = f"{options.faults} faults, {len(rig.sent):,} readings, {len(harness.events):,} events"
+    print(f"\n{counts}: none lost, repeated, reordered or changed.")
 
 
 if __name__ == "__main__":

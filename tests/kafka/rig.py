@@ -12,7 +12,15 @@ from collections import defaultdict
 from pathlib import Path
 
 import tomlkit
-from confluent_kafka import OFFSET_BEGINNING, Consumer, KafkaError, KafkaException, Producer, TopicPartition
+from confluent_kafka import (
+    OFFSET_BEGINNING,
+    Consumer,
+    IsolationLevel,
+    KafkaError,
+    KafkaException,
+    Producer,
+    TopicPartition,
+)
 from confluent_kafka.admin import (
     AdminClient,
     AlterConfigOpType,
@@ -20,6 +28,7 @@ from confluent_kafka.admin import (
     ConfigResource,
     NewPartitions,
     NewTopic,
+    OffsetSpec,
 )
 
 from streamfilter.config import load_config
@@ -149,6 +158,7 @@ class Tail:
             TopicPartition(topic, n, OFFSET_BEGINNING) for n in range(rig.partitions_of(topic))
         ]
         self._consumer.assign(self._partitions)
+        self._admin = rig.admin
         self.records = []
 
     def poll(self):
@@ -156,8 +166,18 @@ class Tail:
         return self.records
 
     def to_end(self):
-        """Everything that has been committed, once no transaction is open."""
-        ends = [self._consumer.get_watermark_offsets(partition, timeout=60) for partition in self._partitions]
+        """Everything that has been committed. A commit is confirmed a moment before it can be read."""
+        deadline = time.monotonic() + 10
+        written = self._admin.list_offsets(
+            {TopicPartition(at.topic, at.partition): OffsetSpec.latest() for at in self._partitions},
+            isolation_level=IsolationLevel.READ_UNCOMMITTED,
+        )
+        written = {at.partition: 0 if end.exception() else end.result().offset for at, end in written.items()}
+        while True:
+            ends = [self._consumer.get_watermark_offsets(at, timeout=60) for at in self._partitions]
+            if all(ends[n][1] >= end for n, end in written.items()) or time.monotonic() > deadline:
+                break
+            time.sleep(0.02)
 
         def arrived():
             self.poll()
@@ -304,13 +324,13 @@ class Rig:
     def posteriors(self, decode=json.loads):
         return [decode(record.value()) for record in self.tail(self.output).to_end()]
 
-    def replay(self, batch):
+    def replay(self, batch, *options):
         """What an undisturbed run without Kafka gives."""
         path = self.folder / "readings.jsonl"
         path.write_text("".join(json.dumps(reading) + "\n" for reading in batch))
         config = self.folder / "replay.toml"
         config.write_text(tomlkit.dumps({"models": self.config["models"]}))
-        return call("replay", "-c", config, path).posteriors
+        return call("replay", "-c", config, path, *options).posteriors
 
     def catch_up(self):
         self.wait_for_records(self.output, len(self.sent))

@@ -20,6 +20,7 @@ from streamfilter.kafka.client import aiokafka_patches, record_batch
 from streamfilter.kafka.client.producer import Producer
 from streamfilter.kafka.client.transaction import Writer
 from streamfilter.kafka.daemon import load_kernels
+from tests.kafka.workloads import WHOLE
 
 EXPOSED = ("-out", "-repartition")
 """Faults strike the transactions that write to these topics: the filters' and the router's."""
@@ -129,3 +130,4 @@ def run(folder, mutation):
 
 # Once, before the forks.
 load_kernels(parse_config({"models": {"any": {"kind": "dlm", "F": 1, "G": 1, "V": 1, "W": 1}}}))
+load_kernels(parse_config({"models": {"any": WHOLE}, "output": {"layout": "rows"}}))

@@ -31,6 +31,10 @@ def test_an_input_truncated_by_an_unclean_election_is_noticed_and_the_remedy_wor
         topic = NewTopic(rig.input, 1, replica_assignment=[[1, 2]], config=configs)
         rig.admin.create_topics([topic])[rig.input].result()
         rig._partitions[rig.input] = 1
+        for name in (rig.output, rig.dead_letters):  # With the input's two replicas, they would stop with it.
+            rig.create(name)
+        for name in (rig.states, rig.settings.claims):
+            rig.create(name, configs={"cleanup.policy": "compact"})
         rig.send(readings(12))
         worker = rig.start()
         rig.catch_up()

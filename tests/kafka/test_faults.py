@@ -11,13 +11,19 @@ from tests.kafka.rig import NotExactlyOnce, Rig
 
 @pytest.mark.timeout(900)
 def test_every_fault_of_a_worker(rig):
-    Harness(rig, seed=1).run(random.Random(1).sample(list(WORKER_FAULTS), len(WORKER_FAULTS)))
+    harness = Harness(rig, seed=1)
+    harness.run(random.Random(1).sample(list(WORKER_FAULTS), len(WORKER_FAULTS)))
+    assert {"stuck", "range"} <= {event["reason"] for event in harness.events}
 
 
 @pytest.mark.timeout(900)
 def test_faults_of_three_brokers(tmp_path):
     with own_cluster(3, properties=EAGER_BROKER) as cluster, Rig(cluster.bootstrap_servers, tmp_path) as rig:
-        faults = ["a transaction coordinator killed", "all brokers down at SIGTERM and at start"]
+        faults = [
+            "a produce quota",
+            "a transaction coordinator killed",
+            "all brokers down at SIGTERM and at start",
+        ]
         Harness(rig, cluster, seed=1).run(faults)
 
 

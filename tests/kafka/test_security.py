@@ -151,8 +151,13 @@ def test_the_daemon_outlives_its_first_token(secure, tmp_path):
     def connections():
         return {c.laddr.port for c in psutil.Process(worker.process.pid).net_connections("tcp") if c.raddr}
 
+    def reconnected():
+        """The broker ends a connection at its next request, so one that is idle may stay."""
+        rig.send(readings(6, start=len(rig.sent)))
+        return len(first & (now := connections())) < len(now - first) / 2
+
     first = connections()
-    wait_for(lambda: rig.send(readings(6, start=len(rig.sent))) or not first & connections(), "reconnections")
+    wait_for(reconnected, "reconnections")
     rig.catch_up()
     fresh.write_text(jwt(-3600))
     fresh.replace(token)

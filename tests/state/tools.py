@@ -6,6 +6,7 @@ import msgpack
 import tomlkit
 
 from streamfilter.files.sqlite_store import Store
+from streamfilter.state.record import FORMAT
 from tests.files.commands import call
 from tests.kafka.rig import GREENHOUSE
 
@@ -23,7 +24,7 @@ def refusal(*arguments, code=2):
 
 
 def as_newer(state):
-    return msgpack.packb([2, *msgpack.unpackb(state)[1:], "more"])
+    return msgpack.packb([FORMAT + 1, *msgpack.unpackb(state)[1:], "more"])
 
 
 class Backfill:
