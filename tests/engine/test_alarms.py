@@ -1,6 +1,7 @@
 """Each kind of fault is named, kept out of the level and taken back, and healthy sensors raise nothing."""
 
 import json
+from itertools import pairwise
 
 import numpy as np
 import pytest
@@ -212,7 +213,7 @@ def test_rows_and_events_depend_on_neither_batches_nor_restarts_nor_on_what_else
     readings = [reading | {"t": reading["t"] + 9000 * (reading["t"] > 4e4)} for reading in feed(y, True)]
     rows, events, states = [], [], []
     cuts = [0, *sorted(rng.choice(len(readings), 60).tolist()), len(readings)]
-    for start, stop in zip(cuts, cuts[1:], strict=False):
+    for start, stop in pairwise(cuts):
         engine = engine_for(ROOM, states, output={"layout": "rows"})
         engine.brief = False
         result = process(engine, *readings[start:stop])

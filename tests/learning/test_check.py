@@ -148,3 +148,20 @@ def test_a_report_that_cannot_be_made(cli, nile, monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib", None)
     with pytest.raises(UsageError, match="pip install matplotlib"):
         cli("check", local_level(), nile, "--report", cli.folder / "r.html")
+
+
+def test_adaptive_bounds_are_judged_by_what_they_hold(cli):
+    rng = np.random.default_rng(8)
+    y = 30 * (level(rng, 6000) + np.repeat(rng.choice([0.5, 1.5], 30), 200) * rng.standard_t(5, 6000))
+    assert cli.lines("check", local_level(), y, "--json")[0]["verdict"] == "does not fit"
+    (line,) = cli.lines("check", local_level(more="adaptive = true"), y, "--json")
+    assert line["verdict"].startswith("fits") and line["coverage"] == pytest.approx(0.95, abs=0.005)
+
+
+def test_advice_names_only_settings_that_the_model_has(cli):
+    y = 5 * group(np.random.default_rng(9), 500, [1, 1, 1]) + [9, 0, 0]
+    text = cli("check", GROUP.format(3), y).stdout
+    assert 'estimate = ["sensor_variance", "level_variance"]' in text and "offset_variance" in text
+    assert "v_mean" not in text
+    text = cli("check", local_level(), y[:, 0]).stdout
+    assert 'estimate = ["V", "W"]' in text and "level_variance" not in text

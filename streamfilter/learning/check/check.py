@@ -8,9 +8,11 @@ from typing import NamedTuple
 import numpy as np
 
 from streamfilter.filtering.buffers import Posteriors
+from streamfilter.filtering.rates import Z95
 from streamfilter.filtering.row import FINE, SHIFT
 from streamfilter.jit import Ints
-from streamfilter.learning.check.findings import ADVICE, TESTS, Finding, findings
+from streamfilter.learning.check.advice import advice
+from streamfilter.learning.check.findings import TESTS, Finding, findings
 from streamfilter.learning.check.statistics import FEWEST, Statistics, describe
 from streamfilter.learning.dataset import Dataset
 from streamfilter.learning.mle.warnings import explosive
@@ -77,7 +79,7 @@ class Check:
     def advice(self) -> list[str]:
         everything = self.each + self.pooled
         tests = {finding.test for judged in everything for finding in judged.findings if finding.serious}
-        lines = [words for test, words in ADVICE.items() if test in tests]
+        lines = list({words: None for test, words in advice(self.dataset.model).items() if test in tests})
         if self.verdict == NEARLY:
             lines.append("The flaws are detectable in this much data, and too small to matter in practice.")
         if self.verdict == UNTESTED:
@@ -97,12 +99,15 @@ def check(dataset: Dataset) -> Check:
     each = list(_each_series(dataset))
     series = each + list(_pooled(each) if len(set(dataset.streams)) > 1 else ())
     level = FALSE_ALARMS / (TESTS * max(len(series), 1))
+    adaptive = len(out.half_width) > 0
+    # In units of the published bounds, so that the coverage is that of the rows.
+    scores = Z95 * out.z * np.sqrt(out.forecast_var) / out.half_width if adaptive else out.z
     described = describe(
-        [out.z[s.reading_index[tested[s.reading_index, s.column]], s.column] for s in series]
+        [scores[s.reading_index[tested[s.reading_index, s.column]], s.column] for s in series]
     )
     counts = (int(aside[s.reading_index, s.column].sum()) for s in series)
     judged = [
-        Judged(s, statistics, count, findings(statistics, count, level))
+        Judged(s, statistics, count, findings(statistics, count, level, adaptive))
         for s, statistics, count in zip(series, described, counts, strict=True)
     ]
     return Check(dataset, out, aside, tested, judged[: len(each)], judged[len(each) :])

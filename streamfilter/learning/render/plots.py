@@ -86,7 +86,9 @@ def _data(axes: Axes, check: Check, column: int, reading_index: Ints, title: str
     )
     mean, reach = (
         check.out.forecast_mean[reading_index, column],
-        Z95 * np.sqrt(check.out.forecast_var[reading_index, column]),
+        check.out.half_width[reading_index, column]
+        if len(check.out.half_width)
+        else Z95 * np.sqrt(check.out.forecast_var[reading_index, column]),
     )
     floor = -np.inf if check.dataset.model.settings.family == "gaussian" else 0.0
     size = 3.5 if len(y) < 400 else 1.5
