@@ -5,6 +5,7 @@ from itertools import pairwise
 
 import numpy as np
 import pytest
+from scipy import signal
 
 from tests.engine.rig import alarms, engine_for, process, rows_and_events
 from tests.kafka.workloads import assert_in_turn
@@ -255,3 +256,37 @@ def test_no_run_of_faults_makes_the_filter_refuse_a_reading(seed):
     rows, events = rows_and_events(*chaos(seed))
     assert_in_turn(events)
     assert all(row["level"] is not None for row in rows[50:] if row["status"] == "ok")
+
+
+def large_group(n, steps):
+    """Sensors with offsets and passing deviations, and the mean of their noiseless values."""
+    rng = np.random.default_rng(0)
+    deviations = signal.lfilter([0.03], [1, -0.9], rng.normal(size=(steps, n)), axis=0)
+    clean = 20 + 0.04 * rng.normal(size=(steps, 1)).cumsum(axis=0) + rng.normal(0, 0.4, n) + deviations
+    return clean.mean(axis=1), clean + rng.normal(0, 0.1, (steps, n))
+
+
+WITHOUT_DEVIATIONS = {key: value for key, value in ROOM.items() if "deviation" not in key}
+WITHOUT_DEVIATIONS["sensor_variance"] += 0.001 / (1 - 0.9**2)
+
+
+def test_a_group_of_500_has_alarms():
+    _, y = large_group(500, 120)
+    y[40:, 7], y[40:, 300] = y[40, 7], y[40:, 300] + np.linspace(0, 3, 80)
+    readings = [
+        {"t": 60.0 * step + i / 9, "sensor": str(i), "y": y[step, i]} for step, i in np.ndindex(y.shape)
+    ]
+    engine = engine_for(WITHOUT_DEVIATIONS | {"sensors": {"limit": 500}}, output={"layout": "rows"})
+    events = [
+        event for k in range(120) for event in process(engine, *readings[500 * k : 500 * k + 500]).events
+    ]
+    assert {(event.sensor, event.event) for event in events} == {("7", "raised"), ("300", "raised")}
+
+
+def test_a_large_group_loses_little_without_deviations():
+    truth, y = large_group(64, 1000)
+    errors = [
+        np.sqrt(np.mean((levels(rows_and_events(model | {"sensors": 64}, feed(y))[0]) - truth)[100:] ** 2))
+        for model in (ROOM, WITHOUT_DEVIATIONS)
+    ]
+    assert errors[1] < 1.01 * errors[0]

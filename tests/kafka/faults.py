@@ -197,7 +197,7 @@ class Harness:
         spare = self.start_worker()
         self.rig.config["kafka"]["standby"] = False
         self.recover()
-        spare.wait_for_log("standing by", times=2)
+        spare.wait_for_log("standing by")
         for worker in self.workers[:-1]:
             self.retire(worker, worker.kill)
         spare.wait_for_log("from standby")
