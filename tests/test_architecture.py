@@ -35,4 +35,4 @@ def test_only_the_client_imports_aiokafka():
     importing = re.compile(r"^\s*(from|import) aiokafka\b", re.MULTILINE)
     folders = {file.parent for file in PACKAGE.rglob("*.py") if importing.search(file.read_text())}
     client = PACKAGE / "kafka" / "client"
-    assert folders == {client, client / "protocol"}
+    assert folders and all(folder.is_relative_to(client) for folder in folders)

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 from itertools import chain
 from typing import Protocol
 
-from streamfilter.autoconfig.messages import message_samples
+from streamfilter.autoconfig.discovery.messages import message_samples
 from streamfilter.autoconfig.sample import MOST_ROWS, Sample, table_sample
 from streamfilter.config import Config
 from streamfilter.files.reader import as_text, batches, is_table, message_blocks

@@ -9,8 +9,8 @@ import msgspec
 import numpy as np
 
 from streamfilter.autoconfig.feeds import MOST_RECORDS, Feed, FileFeed, TopicFeed
+from streamfilter.autoconfig.fitting.model import Table, fitted, unfitted
 from streamfilter.autoconfig.kafka_table import kafka_table, needs_repartition
-from streamfilter.autoconfig.model import Table, fitted, unfitted
 from streamfilter.autoconfig.quantities import Quantity, find_quantities, with_mappings
 from streamfilter.autoconfig.render import render
 from streamfilter.autoconfig.summary import summary

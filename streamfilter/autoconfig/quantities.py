@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from streamfilter.autoconfig import kinds, vocabulary
-from streamfilter.autoconfig.grouping import MOST_QUANTITIES, FeedLayout, LayoutFinder, sensor_names
+from streamfilter.autoconfig.discovery import kinds, vocabulary
+from streamfilter.autoconfig.discovery.grouping import MOST_QUANTITIES, FeedLayout, LayoutFinder, sensor_names
 from streamfilter.autoconfig.sample import Sample
 from streamfilter.config.input import as_list
 from streamfilter.errors import UsageError

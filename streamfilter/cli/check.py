@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from streamfilter.cli.options import ConfigPath, ReadingsPath
+from streamfilter.cli.common.options import ConfigPath, ReadingsPath
 from streamfilter.errors import UsageError
 
 
@@ -21,7 +21,7 @@ def check(
     ] = False,
 ) -> None:
     """Say whether the model fits a file, for each stream and sensor."""
-    from streamfilter.cli import offline
+    from streamfilter.cli.common import offline
     from streamfilter.config import load_config
     from streamfilter.files.stderr import note
     from streamfilter.learning.check import check

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from streamfilter.cli.options import ConfigPath
+from streamfilter.cli.common.options import ConfigPath
 from streamfilter.errors import UsageError
 
 if TYPE_CHECKING:
@@ -38,7 +38,7 @@ def list_dead_letters(config: ConfigPath, reasons: Reasons = None, since: Since 
 
     from streamfilter.admin.dead_letters.letter import to_line
     from streamfilter.admin.dead_letters.topic import list_letters
-    from streamfilter.cli.offline import writing_to
+    from streamfilter.cli.common.offline import writing_to
     from streamfilter.config import load_config
     from streamfilter.files.stderr import note
 

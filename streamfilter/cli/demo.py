@@ -16,7 +16,7 @@ def demo(
 ) -> None:
     """Run a broker, simulated sensors and the daemon, and show live estimates beside the truth."""
     if sample:
-        from streamfilter.cli.offline import writing_to
+        from streamfilter.cli.common.offline import writing_to
         from streamfilter.sandbox.sample import sample_lines
 
         with writing_to() as out:

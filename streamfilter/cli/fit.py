@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from streamfilter.cli.options import ConfigPath, ReadingsPath
+from streamfilter.cli.common.options import ConfigPath, ReadingsPath
 
 
 def fit(
@@ -31,7 +31,7 @@ def fit(
     ] = None,
 ) -> None:
     """Print the config with the settings in each model's `estimate` fitted to a file."""
-    from streamfilter.cli.fit_steps import Sampling, fit_file
+    from streamfilter.cli.common.fit_steps import Sampling, fit_file
     from streamfilter.errors import UsageError
     from streamfilter.learning.bayes.priors import parse_priors
 

@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from streamfilter.cli.options import ConfigPath, FormatOption, LayoutOption, ReadingsPath
+from streamfilter.cli.common.options import ConfigPath, FormatOption, LayoutOption, ReadingsPath
 
 
 def forecast(
@@ -20,9 +20,9 @@ def forecast(
     format: FormatOption = None,
 ) -> None:
     """Filter a file, and print each stream's next K steps."""
-    from streamfilter.cli import offline
-    from streamfilter.cli.future_regressors import future_regressors
-    from streamfilter.cli.writing import for_files, write_forecasts
+    from streamfilter.cli.common import offline
+    from streamfilter.cli.common.future_regressors import future_regressors
+    from streamfilter.cli.common.writing import for_files, write_forecasts
     from streamfilter.config import load_config
     from streamfilter.engine import Engine
     from streamfilter.errors import UsageError

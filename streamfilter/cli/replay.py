@@ -9,7 +9,7 @@ from typing import Annotated
 
 import typer
 
-from streamfilter.cli.options import ConfigPath, FormatOption, LayoutOption, ReadingsPath
+from streamfilter.cli.common.options import ConfigPath, FormatOption, LayoutOption, ReadingsPath
 from streamfilter.errors import StreamfilterError
 
 
@@ -36,8 +36,8 @@ def replay(
     ] = False,
 ) -> None:
     """Filter a file or a live pipe, and print the results."""
-    from streamfilter.cli.offline import require_writable
-    from streamfilter.cli.writing import for_files
+    from streamfilter.cli.common.offline import require_writable
+    from streamfilter.cli.common.writing import for_files
     from streamfilter.config import load_config
     from streamfilter.extras import require
     from streamfilter.files import replay

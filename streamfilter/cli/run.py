@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from streamfilter.cli.options import ConfigPath
+from streamfilter.cli.common.options import ConfigPath
 from streamfilter.errors import UsageError
 from streamfilter.supervisor.signals import exit_on_signals
 from streamfilter.supervisor.worker_args import WorkerArgs

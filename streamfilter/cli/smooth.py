@@ -1,6 +1,6 @@
 """`streamfilter smooth`."""
 
-from streamfilter.cli.options import ConfigPath, FormatOption, LayoutOption, ReadingsPath
+from streamfilter.cli.common.options import ConfigPath, FormatOption, LayoutOption, ReadingsPath
 
 
 def smooth(
@@ -10,8 +10,8 @@ def smooth(
 
     It holds the whole file and its results in memory, and prints nothing until the file ends.
     """
-    from streamfilter.cli import offline
-    from streamfilter.cli.writing import for_files, write_posteriors
+    from streamfilter.cli.common import offline
+    from streamfilter.cli.common.writing import for_files, write_posteriors
     from streamfilter.config import load_config
     from streamfilter.filtering import smoother
 

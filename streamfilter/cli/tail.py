@@ -4,7 +4,7 @@ from typing import Annotated
 
 import typer
 
-from streamfilter.cli.options import ConfigPath
+from streamfilter.cli.common.options import ConfigPath
 
 
 def tail(
@@ -28,8 +28,8 @@ def tail(
     import orjson
     from rich.console import Console
 
-    from streamfilter.cli.offline import writing_to
-    from streamfilter.cli.tail_lines import line_for, published
+    from streamfilter.cli.common.offline import writing_to
+    from streamfilter.cli.common.tail_lines import line_for, published
     from streamfilter.config import load_config
 
     settings = load_config(config)

@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING
 
-from streamfilter.cli.options import ConfigPath
+from streamfilter.cli.common.options import ConfigPath
 
 if TYPE_CHECKING:
     from streamfilter.models import Model

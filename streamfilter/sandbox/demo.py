@@ -29,7 +29,7 @@ def run_demo(seconds: float | None) -> None:
     settings = {_LISTEN: os.environ[_LISTEN]} if _LISTEN in os.environ else {}
     with suppress(KeyboardInterrupt), ExitStack() as stack:
         with stop.by(_exit):  # An exception would be lost in the compiler, and nothing needs cleaning up yet.
-            _say("Loading the filter (the first run compiles it, which takes a minute or two) ...")
+            _say("Loading the filter (the first run compiles it, which takes under a minute) ...")
             warm_up(demo_config(settings))
         with stop.by(_interrupt):
             if broker := _start_broker(stack):

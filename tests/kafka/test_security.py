@@ -14,8 +14,8 @@ from confluent_kafka.admin import AclBinding, AclBindingFilter
 from streamfilter.config import load_config, parse_config
 from streamfilter.config.security import SecuritySettings
 from streamfilter.errors import ConfigError
-from streamfilter.kafka.client import credentials
-from streamfilter.kafka.client.credentials import NoToken, Tokens
+from streamfilter.kafka.client.security import credentials
+from streamfilter.kafka.client.security.credentials import NoToken, Tokens
 from tests.files.commands import call
 from tests.kafka.rig import GREENHOUSE, ROOT, Rig, readings, wait_for
 from tests.kafka.secured import (

@@ -17,10 +17,10 @@ from aiokafka.protocol.coordination import FindCoordinatorRequest
 from streamfilter.config.kafka import KafkaSettings
 from streamfilter.errors import StreamfilterError
 from streamfilter.kafka.client.aiokafka_patches import abandon_connection, check
-from streamfilter.kafka.client.credentials import NoToken, connection_options
-from streamfilter.kafka.client.handshake_errors import raise_refusal
 from streamfilter.kafka.client.protocol.requests import Leader, MetadataRequest, MetadataResponse, Target
 from streamfilter.kafka.client.quotas import SendWindow, Throttling
+from streamfilter.kafka.client.security.credentials import NoToken, connection_options
+from streamfilter.kafka.client.security.handshake_errors import raise_refusal
 
 T = TypeVar("T")
 Address = tuple[str, int]

@@ -13,8 +13,8 @@ from streamfilter.config.kafka import KafkaSettings
 from streamfilter.errors import ConfigError, StreamfilterError
 from streamfilter.kafka.client import aiokafka_patches
 from streamfilter.kafka.client.cluster import Client
-from streamfilter.kafka.client.credentials import NoToken
-from streamfilter.kafka.client.handshake_errors import causes
+from streamfilter.kafka.client.security.credentials import NoToken
+from streamfilter.kafka.client.security.handshake_errors import causes
 
 __all__ = [
     "LONGEST_POLL",

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from streamfilter.autoconfig.calibration import calibrate
-from streamfilter.autoconfig.grouping import FeedLayout
-from streamfilter.autoconfig.scoring import by_stream, rounded
-from streamfilter.autoconfig.selection import DAY, choose, is_better_logged, plain_level
+from streamfilter.autoconfig.discovery.grouping import FeedLayout
+from streamfilter.autoconfig.fitting.calibration import calibrate
+from streamfilter.autoconfig.fitting.scoring import by_stream, rounded
+from streamfilter.autoconfig.fitting.selection import DAY, choose, is_better_logged, plain_level
 from streamfilter.autoconfig.series import find_turn
 from streamfilter.errors import UsageError
 from streamfilter.jit import Floats, Ints

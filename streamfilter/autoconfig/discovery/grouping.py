@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from streamfilter.autoconfig import doubts, fields, vocabulary
-from streamfilter.autoconfig.labels import find_labels
+from streamfilter.autoconfig.discovery import doubts, fields, vocabulary
+from streamfilter.autoconfig.discovery.labels import find_labels
 from streamfilter.autoconfig.sample import Rows, Sample
 from streamfilter.autoconfig.series import (
     Series,

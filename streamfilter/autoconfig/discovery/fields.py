@@ -5,7 +5,7 @@ from collections import Counter
 
 import numpy as np
 
-from streamfilter.autoconfig import vocabulary
+from streamfilter.autoconfig.discovery import vocabulary
 from streamfilter.autoconfig.sample import Rows, Sample
 from streamfilter.errors import UsageError
 from streamfilter.files.csv.dates import compact_form, is_date, states_zone

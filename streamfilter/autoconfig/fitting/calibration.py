@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from streamfilter.autoconfig.scoring import by_stream, rounded
+from streamfilter.autoconfig.fitting.scoring import by_stream, rounded
 from streamfilter.filtering.sensors.calibration import LEAST_GAIN, LIMIT, MOST_GAIN
 from streamfilter.jit import Floats, Ints
 from streamfilter.learning import Dataset

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from streamfilter.autoconfig import vocabulary
+from streamfilter.autoconfig.discovery import vocabulary
 from streamfilter.autoconfig.sample import MOST_CELLS, Sample
 from streamfilter.config import Config
 from streamfilter.errors import ReadingError, UsageError

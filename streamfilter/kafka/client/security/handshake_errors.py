@@ -15,7 +15,7 @@ from aiokafka.protocol.metadata import MetadataRequest
 
 from streamfilter.config.security import SecuritySettings
 from streamfilter.errors import StreamfilterError
-from streamfilter.kafka.client.credentials import NoToken, connection_options
+from streamfilter.kafka.client.security.credentials import NoToken, connection_options
 
 _SECONDS = 3.0
 _FAILURES = (errors.KafkaError, OSError, TimeoutError, ValueError)

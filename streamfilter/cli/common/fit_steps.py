@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 import tomlkit
 from msgspec.structs import replace
 
-from streamfilter.cli import offline
-from streamfilter.cli.writing import for_files, write_posteriors
+from streamfilter.cli.common import offline
+from streamfilter.cli.common.writing import for_files, write_posteriors
 from streamfilter.config import Config, load_config
 from streamfilter.config.loading import read_config_text, read_document
 from streamfilter.config.secrets import secrets_warning

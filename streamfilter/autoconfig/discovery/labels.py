@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from streamfilter.autoconfig import vocabulary
+from streamfilter.autoconfig.discovery import vocabulary
 from streamfilter.autoconfig.sample import Rows, Sample
 from streamfilter.files.csv.time_columns import CALENDAR
 from streamfilter.jit import Floats

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from streamfilter.autoconfig.scoring import by_stream, fit, score
+from streamfilter.autoconfig.fitting.scoring import by_stream, fit, score
 from streamfilter.errors import UsageError
 from streamfilter.filtering.buffers import Batch
 from streamfilter.jit import Floats, Ints

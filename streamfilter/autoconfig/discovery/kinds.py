@@ -7,7 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 
-from streamfilter.autoconfig import fields, vocabulary
+from streamfilter.autoconfig.discovery import fields, vocabulary
 from streamfilter.autoconfig.sample import Sample
 from streamfilter.config.input import as_list
 from streamfilter.errors import UsageError

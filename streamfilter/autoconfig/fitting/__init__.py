@@ -1,0 +1,1 @@
+"""Choosing and fitting the model for one quantity."""

@@ -1,0 +1,1 @@
+"""Credentials, and telling why a broker refused them."""
