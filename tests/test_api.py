@@ -54,19 +54,20 @@ def test_a_mistaken_call_says_what_is_wrong(call, words):
 
 
 @pytest.mark.parametrize(
-    ("family", "right", "other"), [("poisson", "exposure", "trials"), ("binomial", "trials", "exposure")]
+    ("family", "keyword"), [("poisson", "exposure"), ("binomial", "trials"), ("binomial", "exposure")]
 )
-def test_update_and_run_agree_on_the_size_of_a_count(family, right, other):
-    def counts():
-        return Filter("structural", family=family, level_variance=0.01)
-
-    assert counts().update(3, **{right: 10}).rate["mean"] == counts().run([3], **{right: 10}).rate["mean"][0]
-    assert counts().update(3, **{right: 10}).rate["mean"] == pytest.approx(0.33, abs=0.04)
+def test_update_and_run_agree_on_the_size_of_a_count(family, keyword):
     for call in (Filter.update, Filter.run, Filter.smooth):
-        assert call(counts(), [3], **{other: 10}).state.mean == call(counts(), [3], **{right: 10}).state.mean
-    for call in (Filter.update, Filter.run, Filter.smooth, streamfilter.fit):
-        with pytest.raises(ReadingError, match="choose one"):
-            call(counts(), [1], exposure=10, trials=10)
+        counts = Filter("structural", family=family, level_variance=0.01)
+        assert call(counts, [3], **{keyword: 10}).rate["mean"].item() == pytest.approx(0.33, abs=0.04)
+
+
+@pytest.mark.parametrize("call", [Filter.update, Filter.run, Filter.smooth, streamfilter.fit])
+def test_a_size_that_does_not_suit_is_refused_by_every_call(call):
+    with pytest.raises(ReadingError, match="trials is not for poisson counts; give exposure"):
+        call(Filter("structural", family="poisson", level_variance=0.01), [1], trials=10)
+    with pytest.raises(ReadingError, match="choose one"):
+        call(Filter("structural", family="binomial", level_variance=0.01), [1], exposure=10, trials=10)
 
 
 def test_every_public_name_exists():

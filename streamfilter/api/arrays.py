@@ -63,7 +63,9 @@ def from_labelled(streams: ModelStreams, given: Arguments) -> Batch:
         t=_spread("t", np.nan if given.t is None else given.t, count, 1)[:, 0].copy(),
         x=NO_MATRIX if given.x is None or not model.regressors else regressor_rows(model, given.x, count),
         variance=for_each_sensor("variance", given.variance),
-        exposure=for_each_sensor(size, count_size(given.exposure, given.trials)) if size else NO_MATRIX,
+        exposure=for_each_sensor(size, count_size(model, given.exposure, given.trials))
+        if size
+        else NO_MATRIX,
     )
     batch, refused = prepare(model, batch)
     if refused:
@@ -71,8 +73,10 @@ def from_labelled(streams: ModelStreams, given: Arguments) -> Batch:
     return batch
 
 
-def count_size(exposure: Any, trials: Any) -> Any:
-    """Return the size of a count. Either keyword gives it, for Poisson and binomial counts alike."""
+def count_size(model: Model, exposure: Any, trials: Any) -> Any:
+    """Return the size of a count. `exposure` gives it for either family, and `trials` only for binomial."""
+    if trials is not None and model.settings.family == "poisson":
+        raise ReadingError("invalid_value", "trials is not for poisson counts; give exposure")
     if exposure is not None and trials is not None:
         raise ReadingError("invalid_value", "exposure and trials both give the size of a count; choose one")
     return trials if exposure is None else exposure

@@ -90,7 +90,7 @@ class Filter:
         """Take in one reading. The arguments are the fields of a reading's record."""
         model, stream = self._streams.model, names("stream", stream)[0]
         if model.settings.family != "gaussian":
-            exposure = trials = count_size(exposure, trials)
+            exposure = trials = count_size(model, exposure, trials)
         if t is None and is_pandas(label := getattr(y, "name", None), "Timestamp", "Timedelta", "Period"):
             t = label
         by_sensor = {"y": y, "variance": variance, "exposure": exposure, "trials": trials}
