@@ -50,7 +50,11 @@ def test_one_device_may_send_any_number_of_unusable_records(rig, repartition):
     rig.config["kafka"]["repartition"] = repartition
     rig.config["models"]["greenhouse"] |= {"interval": 6, "late_tolerance": 0}
     rig.create(rig.input, 2)
-    rig.send(readings(60, start=10**5))
+    rig.sent += readings(60, start=10**5)
+    for reading in rig.sent:  # As a live feed stamps them, which shows that the old ones come in a rush.
+        stream, stamp = reading["stream"], int(1000 * (time.time() + reading["t"] - 10**5 - 60))
+        rig.produce(json.dumps(reading), key=stream, partition=int(stream[1:]) % 2, timestamp=stamp)
+    rig.flush()
     worker = rig.start()
     rig.catch_up()
     for number in range(6000):
@@ -58,7 +62,7 @@ def test_one_device_may_send_any_number_of_unusable_records(rig, repartition):
     for _ in range(6000):
         rig.produce(b"\xff\xfe", key="s1", partition=1)
     for _ in range(6000):
-        rig.produce(json.dumps({"t": 1, "y": [1, 2, 3]}), key="s0", partition=1)
+        rig.produce(json.dumps({"t": 1, "y": [1, 2]}), key="s0", partition=1)
     rig.send(readings(60, start=10**5 + 60))
     assert reasons(rig, 18_000) >= {"too_late", "malformed"}
     rig.finish()
