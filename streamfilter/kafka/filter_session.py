@@ -32,6 +32,7 @@ from streamfilter.wire.reading import DeadLetter, Decoded
 log = logging.getLogger(__name__)
 
 _CLOCK_SECONDS = 1.0
+_BACKLOG_RECORDS = 10_000
 
 
 class FilterSession(Session):
@@ -106,6 +107,9 @@ class FilterSession(Session):
     @property
     def offsets(self) -> dict[tuple[str, int], int]:
         return {(self.settings.source, self._partition): self._source.position[0]}
+
+    def has_backlog(self) -> bool:
+        return self.behind or (self.worker.copier_lag > _BACKLOG_RECORDS and bool(self.transaction))
 
     def state_bytes(self) -> int:
         return self._engine.changed_bytes()

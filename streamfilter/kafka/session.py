@@ -70,6 +70,10 @@ class Session(ABC):
     def offsets(self) -> dict[tuple[str, int], int]:
         """The next offset to process, by topic and partition."""
 
+    def has_backlog(self) -> bool:
+        """Tell whether much more input is on its way, even if none can be read just now."""
+        return self.behind
+
     def state_bytes(self) -> int:
         """Return about how much `prepare_commit` would add."""
         return 0
@@ -106,7 +110,7 @@ class Session(ABC):
             # 1. Add a batch's output to the transaction in memory. Under a backlog, add several.
             unreported = self.offsets != self._reported
             await self.advance(0 if self.behind else _REPORT_SECONDS / 2 if unreported else LONGEST_POLL)
-            if self.behind and self._worth_gathering():
+            if self.has_backlog() and self._worth_gathering():
                 continue
             # 2. Wait for the last commit: a producer has one transaction open at a time.
             await self.await_commit()
