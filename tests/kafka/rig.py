@@ -202,9 +202,7 @@ class Rig:
         self.folder = folder
         self.client_options = {"bootstrap.servers": servers, "log_level": 0, "reconnect.backoff.max.ms": 500}
         self.admin = AdminClient(self.client_options)
-        self.producer = Producer(
-            {**self.client_options, "enable.idempotence": True, "message.max.bytes": 2**24}
-        )
+        self.producer = self.new_producer()
         self.workers = []
         self.sent = []
         self._tails = {}
@@ -283,6 +281,9 @@ class Rig:
 
     def flush(self):
         assert self.producer.flush(PATIENCE) == 0
+
+    def new_producer(self):
+        return Producer({**self.client_options, "enable.idempotence": True, "message.max.bytes": 2**24})
 
     def transactional_producer(self, name="other"):
         producer = Producer({**self.client_options, "transactional.id": f"{self.name}-{name}"})

@@ -44,6 +44,7 @@ def test_an_input_truncated_by_an_unclean_election_is_noticed_and_the_remedy_wor
         worker.stop()
         first.stop()
         second.start()
+        rig.producer = rig.new_producer()  # The old one's sequence numbers would show the loss, and stop it.
         rig.send(readings(30, start=24))
         first.start()
 
