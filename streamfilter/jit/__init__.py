@@ -63,6 +63,12 @@ def primitive(function: Callable[..., Any]) -> Callable[..., Any]:
     return cast(Callable[..., Any], intrinsic(function))
 
 
+@inline
+def unsigned_range(start: int, stop: int) -> range:
+    """Count in unsigned numbers. numba tests every signed index for a count from the end, which is slow."""
+    return range(np.uint64(start), np.uint64(stop))
+
+
 @primitive
 def float_bits(context: Any, value: Any) -> Any:
     """Return the 64 bits of a float."""

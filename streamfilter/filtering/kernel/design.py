@@ -43,12 +43,13 @@ def set_weights(system: System, layout: Layout, work: Work) -> None:
     inputs, rows = system.inputs, system.rows
     if inputs.members:
         _describe_members(system, layout, work.row, work.inputs[-3 * inputs.members - 1 :])
-    for p in range(len(inputs.position)):
-        value = inputs.base[p] + inputs.factor[p] * work.inputs[inputs.source[p]]
-        if inputs.position[p] < 0:
-            rows.bias[-1 - inputs.position[p]] = value
+    base, factor, source, values = inputs.base, inputs.factor, inputs.source, work.inputs
+    for p, position in enumerate(inputs.position):
+        value = base[p] + factor[p] * values[np.uint64(source[p])]
+        if position < 0:
+            rows.bias[np.uint64(-1 - position)] = value
         else:
-            rows.weights[inputs.position[p]] = value
+            rows.weights[np.uint64(position)] = value
 
 
 @routine

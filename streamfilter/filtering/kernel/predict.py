@@ -36,15 +36,17 @@ def predict_covariance(
     for j in range(n_state):
         d = row[at + j]
         weight = d * (factor - less) if d * factor <= ceiling else max(d, ceiling) - d * less
+        u = row[at:]
         for i in range(n_augmented):
             total = T[i, j]
-            size = abs(total)
             first, stop = _span(spans, i, n_augmented, n_state)
-            for k in range(first, min(stop, j)):
-                term = T[i, k] * row[np.uint64(at + k)]
-                total += term
-                size += abs(term)
-            a[i] = flush_cancellation(total, size)
+            if first < j:
+                size, k = abs(total), first
+                while k < min(stop, j):  # Most spans are one or two long, and a range would be unrolled.
+                    term = T[i, np.uint64(k)] * u[np.uint64(k)]
+                    total, size, k = total + term, size + abs(term), k + 1
+                total = flush_cancellation(total, size)
+            a[i] = total
         if not abs(weight) < HUGE:
             weight = -1.0
             _drop_traces(a, n_augmented)

@@ -32,7 +32,7 @@ from streamfilter.filtering.sensors import screen
 from streamfilter.filtering.statespace.system import GAUSSIAN, System
 from streamfilter.filtering.timing.clock import elapse
 from streamfilter.filtering.ud import copy_factors, expectation, variance
-from streamfilter.jit import Floats, Part, inline, routine
+from streamfilter.jit import Floats, Part, inline, routine, unsigned_range
 
 LARGEST = 1e100
 """A larger value is refused as an overflow even where it could be stored: the next one's error would be."""
@@ -90,9 +90,9 @@ def step(
 def copy_row(target: Floats, source: Floats, n_state: int) -> None:
     """Copy as much as both hold. The first loop unrolls where the size of the state is a constant."""
     always = HEAD_SIZE + n_state + n_state * (n_state + 1) // 2
-    for i in range(always):
+    for i in unsigned_range(0, always):
         target[i] = source[i]
-    for i in range(always, min(len(target), len(source))):
+    for i in unsigned_range(always, min(len(target), len(source))):
         target[i] = source[i]
 
 
@@ -357,15 +357,15 @@ def _variance_factor(alpha: float, beta: float) -> float:
 
 
 @inline
-def _store(layout: Layout, work: Work, n_augmented: int, n_state: int, check: float) -> int:
+def _store(layout: Layout, work: Work, n_augmented: int, n_state: int, loglik: float) -> int:
     """Keep the state's part of the posterior, which is the last block of the factors."""
-    at, first = layout.factors, n_augmented - n_state
-    check *= 0.0
+    row, m, P, at, first = work.row, work.m, work.P, layout.factors, n_augmented - n_state
+    finite = abs(loglik) < math.inf
     for j in range(n_state):
-        work.row[layout.mean + j] = work.m[first + j]
-        check += work.m[first + j] * 0.0
+        mean = row[np.uint64(layout.mean + j)] = m[np.uint64(first + j)]
+        finite &= abs(mean) < math.inf
         for i in range(j + 1):
-            work.row[at + i] = work.P[first + j, first + i]
-            check += work.P[first + j, first + i] * 0.0
+            factor = row[np.uint64(at + i)] = P[np.uint64(first + j), np.uint64(first + i)]
+            finite &= abs(factor) < math.inf
         at += j + 1
-    return ACCEPTED if check == 0.0 else OVERFLOW  # Zero times anything that is not finite is NaN.
+    return ACCEPTED if finite else OVERFLOW
