@@ -1,5 +1,6 @@
 """The client against what other producers, operators and services may do, on a real broker."""
 
+import gc
 import json
 import os
 import resource
@@ -260,3 +261,22 @@ def test_a_size_limit_that_cannot_be_seen_is_not_retried_for_ever(rig, monkeypat
 
     with pytest.raises(StreamfilterError, match="allow DescribeConfigs"):
         run(scenario())
+
+
+def test_an_answered_request_leaves_nothing_for_the_garbage_collector(rig):
+    """The daemon collects seldom, so cycles would hold on to fetched bytes and then cause a long pause."""
+
+    async def garbage_of(requests):
+        async with open_client(rig.settings) as client:
+            node = min((await client.metadata([])).brokers)
+            await client.metadata([], node)
+            gc.collect()
+            gc.disable()
+            try:
+                for _ in range(requests):
+                    await client.metadata([], node)
+                return gc.collect()
+            finally:
+                gc.enable()
+
+    assert run(garbage_of(500)) < 500

@@ -69,6 +69,13 @@ def _unless_an_echo(loop: asyncio.AbstractEventLoop, context: dict[str, Any]) ->
         loop.default_exception_handler(context)
 
 
+def write_request(connection: aiokafka.conn.AIOKafkaConnection, request: Any) -> "asyncio.Future[Any]":
+    """Send a request, and return the bare future of its response, without aiokafka's time-out round it."""
+    connection.send(request).close()
+    response: asyncio.Future[Any] = connection._requests[-1][2]
+    return response
+
+
 def abandon_connection(connection: aiokafka.conn.AIOKafkaConnection, error: Exception | None = None) -> None:
     """Cut a connection, failing its requests with `error`. aiokafka would go on sending what is buffered."""
     for _, _, response in connection._requests:

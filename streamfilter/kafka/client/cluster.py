@@ -16,7 +16,7 @@ from aiokafka.protocol.coordination import FindCoordinatorRequest
 
 from streamfilter.config.kafka import KafkaSettings
 from streamfilter.errors import StreamfilterError
-from streamfilter.kafka.client.aiokafka_patches import abandon_connection, check
+from streamfilter.kafka.client.aiokafka_patches import abandon_connection, check, write_request
 from streamfilter.kafka.client.protocol.requests import Leader, MetadataRequest, MetadataResponse, Target
 from streamfilter.kafka.client.quotas import SendWindow, Throttling
 from streamfilter.kafka.client.security.credentials import NoToken, connection_options
@@ -24,6 +24,7 @@ from streamfilter.kafka.client.security.handshake_errors import raise_refusal
 
 T = TypeVar("T")
 Address = tuple[str, int]
+Answer = asyncio.Future[Any]
 
 FAILURES = (errors.KafkaError, TimeoutError)
 """What a request raises when it might succeed later."""
@@ -52,6 +53,7 @@ class _Channel:
         self._turn = asyncio.Lock()
         self._failure: Exception | None = None
         self._answered_at = 0.0
+        self._timers: dict[Answer, asyncio.TimerHandle] = {}
         self.suspect = False
         """Whether the broker has failed, or kept silent, since its last answer."""
 
@@ -73,26 +75,35 @@ class _Channel:
             connection = self._connection if self.connected else await self._connect(timeout)
             assert connection
             try:
-                answer = self._client.spawn(connection.send(request))
+                answer = write_request(connection, request)
             except (NotImplementedError, errors.IncompatibleBrokerVersion):
                 raise UnsupportedRequest(self._address, request) from None
-            # In a task, so that a dead connection is closed even if the caller has given up.
-            waiting = self._client.spawn(self._wait(connection, answer, timeout))
-        return await asyncio.shield(waiting)
+            # These run even if the caller gives up. Tasks would do, but an answer would then take several
+            # passes of the event loop to arrive, each of which may hold another partition's batch.
+            self._time_out(timeout, connection, answer, timeout)
+            answer.add_done_callback(self._note_answer)
+        return await asyncio.shield(answer)
 
-    async def _wait(self, connection: AIOKafkaConnection, answer: Any, timeout: float) -> Any:
-        """Wait for as long as earlier requests are being answered, or the broker is throttling."""
-        left = timeout
-        while not (await asyncio.wait([answer], timeout=left))[0]:
-            if (left := timeout - self.quiet_seconds) <= 0:
+    def _time_out(self, after: float, connection: AIOKafkaConnection, answer: Answer, timeout: float) -> None:
+        """Cut the connection later, unless earlier requests are being answered or the broker throttles."""
+
+        def check_silence() -> None:
+            if answer.done():
+                return
+            if (left := timeout - self.quiet_seconds) > 0:
+                self._time_out(left, connection, answer, timeout)
+            else:
                 self.suspect = True
                 abandon_connection(connection, TimeoutError())
-                break
-        response = await answer
-        self._answered_at, self.suspect = time.monotonic(), False
-        if throttle_ms := getattr(response, "throttle_time_ms", 0):
-            self._client.mute(self._address, self._lane, throttle_ms / 1000)
-        return response
+
+        self._timers[answer] = asyncio.get_running_loop().call_later(after, check_silence)
+
+    def _note_answer(self, answer: Answer) -> None:
+        self._timers.pop(answer).cancel()
+        if not answer.cancelled() and not answer.exception():
+            self._answered_at, self.suspect = time.monotonic(), False
+            if throttle_ms := getattr(answer.result(), "throttle_time_ms", 0):
+                self._client.mute(self._address, self._lane, throttle_ms / 1000)
 
     async def _connect(self, timeout: float) -> AIOKafkaConnection:
         self.close()

@@ -74,7 +74,8 @@ class Producer:
             await self._client.refresh()
         while any(waiting.values()):
             refused = set()
-            for answers in await asyncio.gather(*(self._produce(*each) for each in self._requests(waiting))):
+            sends = [self._produce(*each) for each in self._requests(waiting)]
+            for answers in await asyncio.gather(*sends) if len(sends) > 1 else [await sends[0]]:
                 for target, error in answers:
                     if target in refused:
                         continue  # It followed a gap. Had the broker taken it, it would refuse the repeat.
