@@ -25,7 +25,6 @@ from streamfilter.engine.streams import failures
 from streamfilter.errors import ConfigError, ReadingError, UsageError
 from streamfilter.filtering.buffers import Batch, Posteriors
 from streamfilter.filtering.forecast import forecast
-from streamfilter.filtering.row import STEP
 from streamfilter.filtering.smoother import smooth
 from streamfilter.jit import Floats, Ints
 from streamfilter.models import Model
@@ -182,7 +181,7 @@ class Filter:
 
     def export_states(self) -> dict[str, bytes]:
         """Return each stream's state record, the same as the daemon stores."""
-        slots = np.flatnonzero(self._streams.bank.rows[:, STEP] > 0)
+        slots = np.flatnonzero(self._streams.bank.steps > 0)
         return {key.decode(): value for key, value in self._streams.export(slots)}
 
     def import_states(self, states: Mapping[str, bytes]) -> None:

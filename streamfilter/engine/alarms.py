@@ -18,7 +18,6 @@ from streamfilter.filtering.row import (
     CLOCK_MOVED,
     DRIFT,
     FINE,
-    FLAGS,
     MISFIT,
     NOISY,
     OUTLIER,
@@ -27,9 +26,10 @@ from streamfilter.filtering.row import (
     SKEWED,
     STUCK,
     VERDICT_NAMES,
-    PerSensor,
+    Head,
 )
 from streamfilter.jit import Bytes, Floats, Ints, inline, kernel
+from streamfilter.jit.fields import Fields
 from streamfilter.models import Model
 
 Masks = NDArray[np.uint16]
@@ -46,12 +46,30 @@ _MISFIT_BITS = _FLAG_BITS + 10
 MISFIT_READINGS = 20
 """`misfit` is raised when this many more readings have spoken for it than against, and cleared likewise."""
 
-ARRIVAL, ARRIVAL_GAP, _SHARED = range(3)
-"""The stream's part of the section: when its last reading arrived, and the usual time between two."""
-OPEN, EVIDENCE, SKEWS, HEARD, HEARD_AT, GAP, _SIZE = range(7)
-"""Each sensor's part: its open alarms; a fading count of its flagged values; how many of its readings in a
-row had a skewed clock; and the step and time of its last report, and the usual steps between two."""
-ALARMS = PerSensor(_SHARED, _SIZE)
+
+class Arrivals(Fields):
+    """The stream's part of the `alarms` section."""
+
+    arrival: float
+    """When its last reading arrived."""
+    arrival_gap: float
+    """The usual time between two."""
+
+
+class Alarms(Fields, after=Arrivals):
+    """Each sensor's part."""
+
+    open: int
+    evidence: float
+    """A fading count of its flagged values."""
+    skews: int
+    """How many of its readings in a row had a skewed clock."""
+    heard: int
+    """The step of its last report."""
+    heard_at: float
+    gap: float
+    """The usual steps between two reports."""
+
 
 FADING, RAISED, CLEARED = 0.9, 4.0, 1.0
 """Five flagged values in a row raise an alarm, as do two in five over time. About 20 good ones clear it."""
@@ -83,19 +101,19 @@ class Change(NamedTuple):
 def sections(model: Model) -> dict[str, Floats]:
     settings = model.settings
     needed = settings.is_watched() or settings.interval or settings.silent_after
-    return {"alarms": np.zeros(ALARMS.size(model.width) if needed else 0)}
+    return {"alarms": np.zeros(Alarms.length(model.width) if needed else 0)}
 
 
 def last_flags(row: Floats) -> int:
-    return int(row[FLAGS]) % (1 << _FLAG_BITS)
+    return Head(row, 0).flags % (1 << _FLAG_BITS)
 
 
 def open_alarms(bank: Bank, rows: Floats) -> Masks:
     """Return for each row a mask for each sensor, and last one for the whole stream."""
     masks = np.zeros((len(rows), len(bank.model.system.sensors.row) + 1), dtype=np.uint16)
-    masks[:, -1] = rows[:, FLAGS] % (1 << _MISFIT_BITS) // (1 << _FLAG_BITS)
+    masks[:, -1] = Head.column(rows, 0, "flags") % (1 << _MISFIT_BITS) // (1 << _FLAG_BITS)
     if (section := rows[:, bank.sections["alarms"]]).size:
-        masks[:, :-1] = section[:, _SHARED + OPEN :: _SIZE]
+        masks[:, :-1] = Alarms.table(section)["open"]
     return masks
 
 
@@ -104,15 +122,17 @@ def silence_limits(model: Model, bank: Bank, slots: Ints) -> Floats:
     settings, section = model.settings, bank.sections["alarms"]
     if settings.silent_after or section.start == section.stop:
         return np.full(len(slots), settings.silent_after or math.inf)
-    gaps = np.maximum(bank.rows[slots, section.start + ARRIVAL_GAP], settings.interval or 0.0)
+    gaps = np.maximum(
+        Arrivals.column(bank.rows, section.start, "arrival_gap")[slots], settings.interval or 0.0
+    )
     return np.where(gaps > 0, np.maximum(SILENT_GAPS * gaps, SILENT_SECONDS), math.inf)
 
 
 def mark_silent(bank: Bank, slots: Ints) -> Ints:
     """Open the streams' `silent` alarms, and return the slots in which they were not open already."""
     bit = 1 << SILENT + _FLAG_BITS
-    opened: Ints = slots[bank.rows[slots, FLAGS] // bit % 2 == 0]
-    bank.rows[opened, FLAGS] += bit
+    opened: Ints = slots[Head.column(bank.rows, 0, "flags")[slots] // bit % 2 == 0]
+    Head.column(bank.rows, 0, "flags")[opened] += bit
     return opened
 
 
@@ -170,28 +190,28 @@ def _update(
     n, changed = before.shape[1] - 1, False
     for k in range(len(slots)):
         row = rows[slots[k]]
-        word = int(row[FLAGS])
+        word = Head(row, 0).flags
         old, misfits = word % (1 << _MISFIT_BITS) >> _FLAG_BITS, word >> _MISFIT_BITS
         misfits = min(max(misfits + (1 if notes[k] & MISFIT else -1), 0), MISFIT_READINGS)
         new = 1 << POOR_FIT if misfits == MISFIT_READINGS or (misfits and old >> POOR_FIT & 1) else 0
         if notes[k] & CLOCK_MOVED:
             new |= 1 << WRONG_CLOCK
-        row[FLAGS] = flags[k] | new << _FLAG_BITS | misfits << _MISFIT_BITS
+        Head(row, 0).flags = flags[k] | new << _FLAG_BITS | misfits << _MISFIT_BITS
         before[k, n], after[k, n] = old, new
         changed |= old != new
         if flags[k] & REPEAT:
             for i in range(n):
-                row[at + _SHARED + i * _SIZE + HEARD] += row[at + _SHARED + i * _SIZE + HEARD] > 0.0
+                Alarms(row, at, i).heard += Alarms(row, at, i).heard > 0.0
         elif n:
-            _note_arrival(row[at:], seen[k])
+            _note_arrival(Arrivals(row, at), seen[k])
             for i in range(n):
-                own = row[at + _SHARED + i * _SIZE :]
-                before[k, i] = own[OPEN]
+                own = Alarms(row, at, i)
+                before[k, i] = own.open
                 if math.isnan(y[k, i]):
-                    own[OPEN] = before[k, i] | _is_silent(own, n, steps[k], seen[k], silent_after) << SILENT
+                    own.open = before[k, i] | _is_silent(own, n, steps[k], seen[k], silent_after) << SILENT
                 else:
                     _note_report(own, steps[k], seen[k], verdicts[k, i] if len(verdicts) else FINE, notes[k])
-                after[k, i] = own[OPEN]
+                after[k, i] = own.open
                 changed |= before[k, i] != after[k, i]
     return changed
 
@@ -204,37 +224,37 @@ def _usual_gap(usual: float, gap: float) -> float:
 
 
 @inline
-def _note_arrival(shared: Floats, now: float) -> None:
+def _note_arrival(shared: Arrivals, now: float) -> None:
     if abs(now) < math.inf:
-        if shared[ARRIVAL] and now > shared[ARRIVAL]:
-            shared[ARRIVAL_GAP] = _usual_gap(shared[ARRIVAL_GAP], now - shared[ARRIVAL])
-        shared[ARRIVAL] = now
+        if shared.arrival and now > shared.arrival:
+            shared.arrival_gap = _usual_gap(shared.arrival_gap, now - shared.arrival)
+        shared.arrival = now
 
 
 @inline
-def _is_silent(own: Floats, sensors: int, step: float, now: float, silent_after: float) -> int:
+def _is_silent(own: Alarms, sensors: int, step: float, now: float, silent_after: float) -> int:
     """Tell whether a sensor is overdue while its stream goes on. One that has never reported is not."""
-    missed = (step - own[HEARD]) / (own[GAP] if own[GAP] else sensors)
-    overdue = not abs(now - own[HEARD_AT]) < (silent_after or SILENT_SECONDS)
+    missed = (step - own.heard) / (own.gap if own.gap else sensors)
+    overdue = not abs(now - own.heard_at) < (silent_after or SILENT_SECONDS)
     return int(
-        own[HEARD] > 0.0 and overdue and missed >= (2.0 if silent_after and now == now else SILENT_GAPS)
+        own.heard > 0.0 and overdue and missed >= (2.0 if silent_after and now == now else SILENT_GAPS)
     )
 
 
 @inline
-def _note_report(own: Floats, step: float, now: float, verdict: int, notes: int) -> None:
-    if own[HEARD]:
-        own[GAP] = _usual_gap(own[GAP], step - own[HEARD])
-    own[HEARD], own[HEARD_AT] = step, now
-    own[SKEWS] = own[SKEWS] + 1.0 if notes & SKEWED else 0.0
-    own[EVIDENCE] = FADING * own[EVIDENCE] + (verdict != FINE)
-    mask, fault = int(own[OPEN]) & _FAULTS, FINE
+def _note_report(own: Alarms, step: float, now: float, verdict: int, notes: int) -> None:
+    if own.heard:
+        own.gap = _usual_gap(own.gap, step - own.heard)
+    own.heard, own.heard_at = int(step), now
+    own.skews = own.skews + 1 if notes & SKEWED else 0
+    own.evidence = FADING * own.evidence + (verdict != FINE)
+    mask, fault = own.open & _FAULTS, FINE
     for known in range(1, len(_SEVERITY)):
         fault = known if mask >> known & 1 else fault
     if verdict != FINE and verdict != OUTLIER and verdict != RANGE:  # These have lasted already.
-        own[EVIDENCE] = max(own[EVIDENCE], RAISED)
-    if own[EVIDENCE] >= RAISED and _SEVERITY[verdict] > _SEVERITY[fault]:
+        own.evidence = max(own.evidence, RAISED)
+    if own.evidence >= RAISED and _SEVERITY[verdict] > _SEVERITY[fault]:
         mask = 1 << verdict
-    elif own[EVIDENCE] < CLEARED:
+    elif own.evidence < CLEARED:
         mask = 0
-    own[OPEN] = mask | (own[SKEWS] >= SKEWED_READINGS) << WRONG_CLOCK
+    own.open = mask | (own.skews >= SKEWED_READINGS) << WRONG_CLOCK

@@ -9,7 +9,7 @@ from streamfilter.engine.alarms import last_flags
 from streamfilter.engine.streams import ModelStreams
 from streamfilter.filtering.buffers import Posteriors
 from streamfilter.filtering.forecast import forecast
-from streamfilter.filtering.row import STEP, TIME
+from streamfilter.filtering.row import Clock, Head
 from streamfilter.jit import Floats, Ints
 from streamfilter.wire.output.encoder import estimates, flag_names, plain
 from streamfilter.wire.output.rows import RowMaker
@@ -27,8 +27,8 @@ def describe_stream(streams: ModelStreams, name: str, steps: int) -> dict[str, A
     return {
         "stream": name,
         "model": model.name,
-        "step": int(row[STEP]),
-        "t": plain(row, TIME),
+        "step": Head(row, 0).step,
+        "t": plain(Head.column(row[None], 0, "time"), 0),
         "sensors": list(sensors),
         **{field: now[field] for field in ("state", "offset") if field in now},
         "flags": flag_names(last_flags(row), suspects, sensors),
@@ -51,4 +51,4 @@ def forecast_times(streams: ModelStreams, rows: Floats, horizons: Ints) -> Float
     """Return the horizons' times for each row of the bank in turn. NaN if the model has no interval."""
     if not (interval := streams.model.settings.interval):
         return np.full(len(rows) * len(horizons), np.nan)
-    return np.ravel(rows[:, streams.bank.layout.clock, None] + horizons * interval)
+    return np.ravel(Clock.column(rows, streams.bank.layout.clock, "latest")[:, None] + horizons * interval)

@@ -12,9 +12,10 @@ import numpy as np
 from streamfilter.engine.counters import INNOVATION_BUCKETS, ModelCounters
 from streamfilter.filtering.bank import Bank
 from streamfilter.filtering.buffers import Posteriors
-from streamfilter.filtering.row import FLAG_NAMES, MISFIT, STEP, VERDICT_NAMES, PerSensor
+from streamfilter.filtering.row import FLAG_NAMES, MISFIT, VERDICT_NAMES
 from streamfilter.filtering.sensors import health
 from streamfilter.jit import Bytes, Floats, Ints, kernel
+from streamfilter.jit.fields import Fields
 
 DECAY = 0.99
 """Each innovation weighs this much of the next, so the statistics recall about a hundred."""
@@ -26,9 +27,18 @@ SUSPECT_SCORE = 10.0
 MISFIT_RATIO, MISFIT_WEIGHT = 9.0, 30.0
 """Where sensors are not judged, a model does not fit once a sensor's variance ratio is this, over so many."""
 
-WEIGHT, SUM, SQUARES, PRODUCTS, LAST, SIZE = range(6)
-INNOVATIONS = PerSensor(0, SIZE)
 _EDGE = INNOVATION_BUCKETS[-1]
+
+
+class Innovations(Fields):
+    """Each sensor's part of the `innovations` section: sums in which each term weighs DECAY of the next."""
+
+    weight: float
+    sum: float
+    squares: float
+    products: float
+    """Of each innovation and the one before it."""
+    last: float
 
 
 class Diagnostics(NamedTuple):
@@ -43,7 +53,7 @@ class Diagnostics(NamedTuple):
 
 
 def sections(sensors: int) -> dict[str, Floats]:
-    return {"last_seen": np.array([np.nan]), "innovations": np.zeros(INNOVATIONS.size(sensors))}
+    return {"last_seen": np.array([np.nan]), "innovations": np.zeros(Innovations.length(sensors))}
 
 
 def observe(bank: Bank, slots: Ints, seen: Floats, out: Posteriors, counters: ModelCounters) -> None:
@@ -89,13 +99,13 @@ def _observe(
             total += z
             counts[int(min(max(np.ceil(z + _EDGE), 0.0), 2 * _EDGE + 1))] += 1
             if step[k] > warm_up:
-                own = row[innovations + SIZE * i :]
-                own[WEIGHT] = DECAY * own[WEIGHT] + 1.0
-                own[SUM] = DECAY * own[SUM] + z
-                own[SQUARES] = DECAY * own[SQUARES] + z * z
-                own[PRODUCTS] = DECAY * own[PRODUCTS] + z * own[LAST]
-                own[LAST] = z
-                misfit |= own[WEIGHT] > MISFIT_WEIGHT and own[SQUARES] > MISFIT_RATIO * own[WEIGHT]
+                own = Innovations(row, innovations, i)
+                own.weight = DECAY * own.weight + 1.0
+                own.sum = DECAY * own.sum + z
+                own.squares = DECAY * own.squares + z * z
+                own.products = DECAY * own.products + z * own.last
+                own.last = z
+                misfit |= own.weight > MISFIT_WEIGHT and own.squares > MISFIT_RATIO * own.weight
         if misfit and len(notes):
             notes[k] |= MISFIT
     return total
@@ -112,7 +122,7 @@ def summarise(bank: Bank, slots: slice | Ints) -> Diagnostics:
         suspect = health.suspects(rows[:, bank.sections["health"]], system.robustness.patience)
         score += SUSPECT_SCORE * np.count_nonzero(suspect, axis=1)
     last_seen = rows[:, bank.sections["last_seen"].start].copy()
-    return Diagnostics(rows[:, STEP].copy(), last_seen, bias, ratio, autocorrelation, score, suspect)
+    return Diagnostics(bank.steps[slots].copy(), last_seen, bias, ratio, autocorrelation, score, suspect)
 
 
 @kernel
@@ -121,14 +131,14 @@ def _summarise(
 ) -> None:
     for k in range(len(rows)):
         for i in range(bias.shape[1]):
-            own = rows[k, at + SIZE * i :]
-            weight = own[WEIGHT]
+            own = Innovations(rows[k], at, i)
+            weight = own.weight
             bias[k, i] = ratio[k, i] = autocorrelation[k, i] = np.nan
             if weight < (1.0 - DECAY ** (WARM_UP - 0.5)) / (1.0 - DECAY):
                 continue
-            mean, square = own[SUM] / weight, own[SQUARES] / weight
+            mean, square = own.sum / weight, own.squares / weight
             spread = square - mean * mean
-            lagged = (own[PRODUCTS] / weight - mean * mean) / spread if spread > 1e-9 * square else 0.0
+            lagged = (own.products / weight - mean * mean) / spread if spread > 1e-9 * square else 0.0
             bias[k, i], ratio[k, i], autocorrelation[k, i] = mean, square, min(max(lagged, -1.0), 1.0)
             # The weighted sums are as precise as this many equal terms. The cube root of a χ² is near normal.
             size = weight * (1.0 + DECAY) / (2.0 - weight * (1.0 - DECAY))

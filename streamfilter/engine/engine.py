@@ -15,7 +15,6 @@ from streamfilter.engine.from_readings import ErrorsByIndex
 from streamfilter.engine.publish import Published, Publisher, encode_events, in_order
 from streamfilter.engine.streams import Accepted, ModelStreams
 from streamfilter.errors import ReadingError, StateError
-from streamfilter.filtering.row import STEP
 from streamfilter.jit import Ints
 from streamfilter.state.record import ShapeChanged, parse_state
 from streamfilter.wire import columns
@@ -161,7 +160,7 @@ class Engine:
             slots[[k for k, error in refused.items() if error.reason == "too_late"]]
         )
         for slot in np.unique(slots[list(refused)]).tolist():
-            if streams.bank.rows[slot, STEP] == 0:
+            if streams.bank.steps[slot] == 0:
                 self._remove(streams.names[slot] or "")
 
     def changed_bytes(self) -> int:
@@ -180,7 +179,7 @@ class Engine:
         for streams, changed in self._changed.items():
             if changed:
                 slots = np.unique(np.concatenate(changed))
-                states += streams.export(slots[streams.bank.rows[slots, STEP] > 0])
+                states += streams.export(slots[streams.bank.steps[slots] > 0])
                 changed.clear()
         return states
 

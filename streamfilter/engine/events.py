@@ -9,7 +9,7 @@ from streamfilter.engine import alarms
 from streamfilter.engine.alarms import REASONS, SILENT, WRONG_CLOCK, Change, Event
 from streamfilter.filtering.bank import Bank
 from streamfilter.filtering.buffers import Batch, Posteriors
-from streamfilter.filtering.row import DRIFT, NOISY, RANGE, STEP, STUCK
+from streamfilter.filtering.row import DRIFT, NOISY, RANGE, STUCK, Head
 from streamfilter.jit import Floats, Ints
 from streamfilter.models import Model
 
@@ -44,10 +44,10 @@ class EventSource:
         heard[np.isnan(heard)] = now
         quiet = np.flatnonzero(now - heard >= min(alarms.SILENT_SECONDS, settings.silent_after or np.inf))
         quiet = quiet[now - heard[quiet] >= alarms.silence_limits(self._model, bank, quiet)]
-        slots = alarms.mark_silent(bank, quiet[bank.rows[quiet, STEP] > 0])
+        slots = alarms.mark_silent(bank, quiet[bank.steps[quiet] > 0])
         detail = "no reading for {:.0f} s".format
         return slots, [
-            self._event(slot, None, bank.rows[slot, STEP], now, True, SILENT, detail(now - heard[slot]))
+            self._event(slot, None, bank.steps[slot], now, True, SILENT, detail(now - heard[slot]))
             for slot in slots.tolist()
         ]
 
@@ -55,7 +55,7 @@ class EventSource:
         """Clear the alarms that are open in the last `row` of a stream that expires."""
         masks = alarms.open_alarms(self._bank, row[None])[0].tolist()
         return [
-            self._event(slot, sensor, row[STEP], t, False, reason, "the stream expired")
+            self._event(slot, sensor, Head(row, 0).step, t, False, reason, "the stream expired")
             for sensor, mask in zip((*sensors, *[None] * len(masks)), masks, strict=False)
             for reason in REASONS
             if mask >> reason & 1

@@ -2,14 +2,15 @@
 
 import numpy as np
 
-from streamfilter.engine.alarms import ALARMS
-from streamfilter.engine.diagnostics import INNOVATIONS
+from streamfilter.engine.alarms import Alarms
+from streamfilter.engine.diagnostics import Innovations
 from streamfilter.filtering.bank import PER_SENSOR, Bank
-from streamfilter.filtering.sensors.calibration import COUNT, REPLACED
+from streamfilter.filtering.sensors.calibration import REPLACED, Line
+from streamfilter.filtering.timing.clock import Source
 from streamfilter.filtering.ud import from_terms, split
 from streamfilter.jit import Floats, Ints
 
-_SECTIONS = PER_SENSOR | {"innovations": INNOVATIONS, "alarms": ALARMS}
+_SECTIONS = PER_SENSOR | {"innovations": Innovations, "alarms": Alarms}
 UNKNOWN_OFFSET = 1e6
 """A replaced sensor's offset starts with this many times the variance of a new sensor's."""
 NO_SHARE = 1e-12
@@ -19,8 +20,8 @@ NO_SHARE = 1e-12
 def columns(bank: Bank, sensor: int) -> dict[str, Ints]:
     """Return where each section holds a sensor's part."""
     return {
-        name: place.start + shape.size(sensor) + np.arange(shape.each)
-        for name, shape in _SECTIONS.items()
+        name: place.start + fields.length(sensor + (fields is Source)) + np.arange(fields.size)
+        for name, fields in _SECTIONS.items()
         if (place := bank.sections[name]).stop > place.start
     }
 
@@ -45,7 +46,7 @@ def forget(bank: Bank, row: Floats, sensor: int, *, replaced: bool) -> None:
         if not (replaced and name == "alarms"):
             row[part] = bank.blank[part]
     if replaced and "calibration" in parts:
-        row[parts["calibration"][COUNT]] = REPLACED
+        Line(row, bank.layout.calibration, sensor).count = REPLACED
     system, size = bank.model.system, len(bank.model.m0)
     deviation, offsets = system.robustness.first_deviation, system.inputs.shares
     if deviation >= 0:

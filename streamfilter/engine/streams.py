@@ -14,7 +14,7 @@ from streamfilter.engine.from_readings import ErrorsByIndex, gather
 from streamfilter.errors import ReadingError, UsageError
 from streamfilter.filtering.bank import Bank
 from streamfilter.filtering.buffers import NO_VECTOR, Batch, Posteriors
-from streamfilter.filtering.row import ACCEPTED, INFINITE, NO_TIME, OVERFLOW, STEP, TOO_LATE
+from streamfilter.filtering.row import ACCEPTED, INFINITE, NO_TIME, OVERFLOW, TOO_LATE
 from streamfilter.filtering.sensors import health
 from streamfilter.filtering.statespace.reduce import Canonical
 from streamfilter.jit import Floats, Ints
@@ -223,7 +223,7 @@ class ModelStreams:
             waiting = later
             if not len(reading_index):
                 continue
-            restarted = {k for k in undo if self.bank.rows[slots[k], STEP] == 0}
+            restarted = {k for k in undo if self.bank.steps[slots[k]] == 0}
             batch, variants, errors = gather(self.model, chosen, slots[reading_index], sensor_names, sensors)
             accepted = self.run(
                 batch,

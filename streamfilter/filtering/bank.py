@@ -7,27 +7,28 @@ from collections.abc import Mapping
 import numpy as np
 
 from streamfilter.filtering.buffers import Batch, Posteriors
-from streamfilter.filtering.row import Layout, PerSensor, arrange
+from streamfilter.filtering.row import Head, Layout, Seen, arrange
 from streamfilter.filtering.runner import Runner, Tapes
-from streamfilter.filtering.sensors.adaptive import ADAPTIVE
-from streamfilter.filtering.sensors.calibration import CALIBRATION
-from streamfilter.filtering.sensors.health import HABITS, HEALTH
+from streamfilter.filtering.sensors.adaptive import Errors
+from streamfilter.filtering.sensors.calibration import Line
+from streamfilter.filtering.sensors.health import Habits, Health
 from streamfilter.filtering.statespace.reduce import Canonical
 from streamfilter.filtering.statespace.system import GAUSSIAN
 from streamfilter.filtering.timing import fingerprints, reorder
-from streamfilter.filtering.timing.clock import SOURCES
+from streamfilter.filtering.timing.clock import Source
 from streamfilter.filtering.unscented import UnscentedRunner
 from streamfilter.jit import Floats, Ints
+from streamfilter.jit.fields import Fields
 
-PER_SENSOR = {
-    "seen": PerSensor(0, 1),
-    "health": HEALTH,
-    "habits": HABITS,
-    "calibration": CALIBRATION,
-    "adaptive": ADAPTIVE,
-    "sources": SOURCES,
+PER_SENSOR: dict[str, type[Fields]] = {
+    "seen": Seen,
+    "health": Health,
+    "habits": Habits,
+    "calibration": Line,
+    "adaptive": Errors,
+    "sources": Source,
 }
-"""The kernel's sections that hold a part for each sensor."""
+"""The kernel's sections that end with a part for each sensor."""
 
 
 class Bank:
@@ -47,6 +48,15 @@ class Bank:
         self._runner = (
             UnscentedRunner(model, self.layout, functions) if functions else Runner(model, self.layout)
         )
+
+    @property
+    def steps(self) -> Floats:
+        """By slot, the readings so far."""
+        return Head.column(self.rows, 0, "step")
+
+    def section(self, name: str) -> Floats:
+        """View one section of every row."""
+        return self.rows[:, self.sections[name]]
 
     def reserve(self, size: int) -> None:
         """Make room for `size` rows. New rows are zero until they are `reset`."""
@@ -134,8 +144,8 @@ def _starting_sections(model: Canonical) -> dict[str, Floats]:
     system, n = model.system, len(model.system.sensors.row)
     timed, guarded = system.timing.interval > 0, system.robustness.gate > 0
 
-    def per_sensor(name: str, needed: object) -> Floats:
-        return np.zeros(PER_SENSOR[name].size(n) if needed else 0)
+    def per_sensor(name: str, needed: object, count: int = n) -> Floats:
+        return np.zeros(PER_SENSOR[name].length(count) if needed else 0)
 
     estimate = {
         "mean": model.m0,
@@ -157,7 +167,7 @@ def _starting_sections(model: Canonical) -> dict[str, Floats]:
     }
     return core | {
         "backup": np.concatenate(list(estimate.values())) if timed else np.zeros(0),
-        "sources": per_sensor("sources", timed),
+        "sources": per_sensor("sources", timed, 1 + n),
         "fingerprints": np.zeros(fingerprints.section_size(n) if timed else 0),
         "reorder": np.zeros(reorder.section_size(system, sum(map(len, core.values())))),
     }

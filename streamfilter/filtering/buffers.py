@@ -11,6 +11,7 @@ from streamfilter.filtering.row import Layout
 from streamfilter.filtering.statespace.system import System
 from streamfilter.filtering.ud import SparseRows
 from streamfilter.jit import Bytes, Floats, Ints
+from streamfilter.jit.fields import Fields
 
 NO_MATRIX: Floats = np.zeros((0, 0))
 NO_VECTOR: Floats = np.zeros(0)
@@ -140,13 +141,23 @@ class Tape(NamedTuple):
         return cls._make(np.zeros((size, *part.shape)) for part in (*like, sensors.noise, sensors.noise))
 
 
+class Prepared(Fields):
+    """The step that `Work.T` is for."""
+
+    steps: float
+    turn: float
+    """The further steps by which the seasons turn."""
+    reachable: bool
+    """Whether the transition is finite."""
+
+
 class Work(NamedTuple):
     """Scratch space for one reading."""
 
     row: Floats
     """A copy of the stream's row, which replaces it only if the reading succeeds."""
     prepared: Floats
-    """The steps and the turn of the seasons that `T` is for, and whether it is finite."""
+    """See `Prepared`."""
     m: Floats
     P: Floats
     a: Floats
@@ -182,7 +193,7 @@ class Work(NamedTuple):
         n_augmented, n, inputs = len(system.dynamics.T), len(system.sensors.row), system.inputs
         return cls(
             row=np.zeros(layout.backup),
-            prepared=np.full(3, np.nan),
+            prepared=np.full(Prepared.size, np.nan),
             m=np.zeros(n_augmented),
             P=np.zeros((n_augmented, n_augmented)),
             a=np.zeros(n_augmented),

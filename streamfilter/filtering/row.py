@@ -2,12 +2,43 @@
 
 from typing import NamedTuple
 
-STEP, TIME, FLAGS, HEAD_SIZE = range(4)
-"""The `head` section, which starts the row: readings so far, and the last one's time and flags."""
+from streamfilter.jit.fields import Fields
 
-LATEST, READINGS, REMAINDER, CLOCK_SIZE = range(4)
-"""The `clock` section: the stream's time, the readings since the last leap (one a step at most), and the
-part of a step that rounding to whole steps has left over."""
+
+class Head(Fields):
+    """The `head` section, which starts the row."""
+
+    step: int
+    """The readings so far."""
+    time: float
+    flags: int
+    """The last reading's, and above them the stream's own alarms."""
+
+
+class Scale(Fields):
+    """The `scale` section: one over the factor on all variances has the distribution Ga(α, β)."""
+
+    alpha: float
+    beta: float
+
+
+class Clock(Fields):
+    """The `clock` section."""
+
+    latest: float
+    """The stream's time."""
+    readings: float
+    """Since the last leap, and one a step at most."""
+    remainder: float
+    """The part of a step that rounding to whole steps has left over."""
+
+
+class Seen(Fields):
+    """Each sensor's part of the `seen` section."""
+
+    share: float
+    """Its weight in the group's means: 0 until it has reported."""
+
 
 LATE, SHIFT, CLOCK, REPEAT = 1, 2, 4, 8
 """Bits of a reading's flags, which are published."""
@@ -36,7 +67,6 @@ class Layout(NamedTuple):
     factors: int
     """The lower triangle of the factored covariance, row by row."""
     scale: int
-    """α and β."""
     lags: int
     zone: int
     """The offset from UTC at the stream's time, if its seasons follow local time."""
@@ -54,16 +84,6 @@ class Layout(NamedTuple):
     reorder: int
     extra: int
     """From here on the row belongs to the bank's owner, and the kernel leaves it alone."""
-
-
-class PerSensor(NamedTuple):
-    """The shape of a section that holds a part for the whole stream, and then one for each sensor."""
-
-    shared: int
-    each: int
-
-    def size(self, sensors: int) -> int:
-        return self.shared + self.each * sensors
 
 
 def arrange(sizes: dict[str, int]) -> dict[str, slice]:

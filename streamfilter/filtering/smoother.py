@@ -13,7 +13,7 @@ from streamfilter.filtering.bank import Bank
 from streamfilter.filtering.buffers import Batch, Posteriors, Tape, Work
 from streamfilter.filtering.kernel.moments import report, row_moments
 from streamfilter.filtering.kernel.predict import HUGE
-from streamfilter.filtering.row import ACCEPTED, LATEST, OUTLIER, RESTORED, SHIFT, TOO_LATE
+from streamfilter.filtering.row import ACCEPTED, OUTLIER, RESTORED, SHIFT, TOO_LATE, Clock
 from streamfilter.filtering.runner import Tapes
 from streamfilter.filtering.statespace.reduce import Canonical
 from streamfilter.filtering.statespace.system import System
@@ -117,8 +117,8 @@ def _surviving_steps(bank: Bank, out: Posteriors) -> Bytes:
     layout = bank.layout
     for k in reversed(np.flatnonzero(out.notes & RESTORED)):
         if kept[k] and k > 0:
-            resumed = out.states[k - 1, layout.backup + layout.clock - layout.mean + LATEST]
-            earlier = np.flatnonzero(out.states[:k, layout.clock + LATEST] == resumed)
+            resumed = Clock(out.states[k - 1], layout.backup + layout.clock - layout.mean).latest
+            earlier = np.flatnonzero(Clock.column(out.states[:k], layout.clock, "latest") == resumed)
             kept[earlier[-1] + 1 if len(earlier) else 0 : k] = 0
     return kept
 

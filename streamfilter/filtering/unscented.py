@@ -13,7 +13,7 @@ import numpy as np
 
 from streamfilter.filtering.buffers import NO_VECTOR, Batch, Posteriors, Tape
 from streamfilter.filtering.kernel.loop import place_in_time
-from streamfilter.filtering.row import ACCEPTED, FAILED, LATE, REPEAT, STEP, TOO_LATE, Layout
+from streamfilter.filtering.row import ACCEPTED, FAILED, LATE, REPEAT, TOO_LATE, Head, Layout
 from streamfilter.filtering.runner import Runner, Tapes
 from streamfilter.filtering.statespace.reduce import Canonical
 from streamfilter.filtering.statespace.spec import Functions
@@ -64,7 +64,7 @@ class UnscentedRunner(Runner):
 
     def _step(self, row: Floats, batch: Batch, out: Posteriors, tape: Tape) -> None:
         timing = self._timing
-        steps = 1.0 if row[0, STEP] else timing.first_step
+        steps = 1.0 if Head(row[0], 0).step else timing.first_step
         if len(batch.elapsed):
             steps += batch.elapsed[0] - 1.0
             while steps > 1 and not timing.interval:

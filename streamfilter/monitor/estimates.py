@@ -12,7 +12,6 @@ from streamfilter.engine.describe import forecast_rows
 from streamfilter.engine.streams import Accepted
 from streamfilter.filtering.buffers import Posteriors
 from streamfilter.filtering.forecast import forecast
-from streamfilter.filtering.row import STEP
 from streamfilter.models.summary import summarise
 from streamfilter.monitor.history import History
 from streamfilter.wire.output.encoder import Encoder
@@ -47,7 +46,7 @@ def levels(history: History, engine: Engine, names: Collection[str], most_sensor
         reading, sensor = np.nonzero(~np.isnan(latest.values))
         values[own[reading], sensor] = latest.values[reading, sensor]
         found[own] = _level(history, latest.out, latest)
-        unseen[own] = latest.out.step != streams.bank.rows[slots[own], STEP]
+        unseen[own] = latest.out.step != streams.bank.steps[slots[own]]
     if unseen.any():
         found[unseen] = _level(history, forecast(streams.bank, streams.bank.rows[slots[unseen]], [0])[0])
     if model.width > 1 and "group" not in model.canonical.blocks:
@@ -73,7 +72,7 @@ def quiet_sensors(history: History, names: Sequence[str], slot: int) -> list[str
     many = max(30, 10 * len(names))
     if kept is None:
         return []
-    lately = kept.out.step > streams.bank.rows[slot, STEP] - many
+    lately = kept.out.step > streams.bank.steps[slot] - many
     if np.count_nonzero(lately) < many:
         return []
     return [
@@ -110,7 +109,7 @@ def recent_rows(history: History, engine: Engine, name: str, after: int) -> Json
     horizons, slots = range(_STEPS_AHEAD + 1), np.array([slot])
     parts = forecast(streams.bank, streams.bank.rows[slots], horizons)
     out = Posteriors._make(map(np.concatenate, zip(*parts, strict=True)))
-    drawn, step = set(engine.sensors(streams, slot)[:_MOST_DRAWN_SENSORS]), int(streams.bank.rows[slot, STEP])
+    drawn, step = set(engine.sensors(streams, slot)[:_MOST_DRAWN_SENSORS]), int(streams.bank.steps[slot])
     outlook = _records(forecast_type(_ALL_FIELDS), forecast_rows(streams, maker, slots, horizons, out))
     return {
         "rows": rows,

@@ -12,7 +12,6 @@ import numpy as np
 
 from streamfilter.engine import ModelStreams
 from streamfilter.engine.streams import Accepted
-from streamfilter.filtering.row import STEP
 from streamfilter.jit import Floats, Ints, kernel
 
 DEPTH = 300
@@ -79,7 +78,7 @@ class History:
         """Take so many readings of each followed stream, and any others that hold a sensor's last value."""
         followed = np.arange(len(self.streams.names)) if self.followed is None else np.unique(self.followed)
         left = np.where(np.isin(followed, self.in_full), depth_in_full, depth)
-        last_step = self.streams.bank.rows[followed, STEP]
+        last_step = self.streams.bank.steps[followed]
         found, parts = np.zeros((len(followed), self.streams.model.width), dtype=bool), []
         for part in reversed(self._parts):
             slots, keep = part.batch.slots, np.zeros(len(part.reading_index), dtype=bool)

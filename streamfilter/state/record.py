@@ -22,7 +22,7 @@ import numpy as np
 
 from streamfilter.errors import StateError
 from streamfilter.filtering.bank import Bank
-from streamfilter.filtering.row import FLAGS, HEAD_SIZE, STEP, TIME
+from streamfilter.filtering.row import Head
 from streamfilter.filtering.timing.clock import has_backup
 from streamfilter.jit import Bytes, Floats, Ints
 from streamfilter.models import Model
@@ -83,7 +83,7 @@ def parse_state(value: bytes) -> StoredState:
     except (ValueError, TypeError, msgpack.UnpackException, msgspec.ValidationError) as error:
         raise StateError(f"the state is damaged or was not written by streamfilter ({error})") from None
     sizes, r = state.sections, state.sections.get("mean", 0)
-    complete = version > 0 and sizes.get("head") == HEAD_SIZE and sizes.get("factors") == r * (r + 1) // 2 > 0
+    complete = version > 0 and sizes.get("head") == Head.size and sizes.get("factors") == r * (r + 1) // 2 > 0
     if not complete or min(sizes.values()) < 0 or len(state.row) != 8 * sum(sizes.values()):
         raise StateError("the state is damaged: its sections do not add up")
     for older in range(version, FORMAT):
@@ -94,10 +94,10 @@ def parse_state(value: bytes) -> StoredState:
 def describe_state(value: bytes) -> dict[str, Any]:
     """Return what a state says of itself, ready for JSON."""
     state = parse_state(value)
-    head = state.parts()["head"]
-    t = float(head[TIME]) if np.isfinite(head[TIME]) else None
+    head = Head(state.parts()["head"], 0)
+    t = head.time if np.isfinite(head.time) else None
     about = {"format": state.format, "model": state.model, "kind": state.shape.get("kind")}
-    return about | {"step": int(head[STEP]), "t": t, "shape": state.shape}
+    return about | {"step": head.step, "t": t, "shape": state.shape}
 
 
 class ShapeChanged(StateError):
@@ -189,7 +189,8 @@ class StateCodec:
 
     def _sound(self, rows: Floats) -> bool:
         layout = self._bank.layout
-        counted = (rows[:, STEP] >= 1) & (rows[:, FLAGS] >= 0) & (rows[:, FLAGS] < 2**32)
+        head = Head.table(rows[:, : Head.size])
+        counted = (head["step"] >= 1) & (head["flags"] >= 0) & (head["flags"] < 2**32)
         return bool(np.isfinite(rows[:, layout.mean : layout.lags]).all() and counted.all())
 
 

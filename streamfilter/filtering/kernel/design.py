@@ -6,7 +6,7 @@ import math
 import numpy as np
 
 from streamfilter.filtering.buffers import Work
-from streamfilter.filtering.row import Layout
+from streamfilter.filtering.row import Layout, Seen
 from streamfilter.filtering.sensors import calibration
 from streamfilter.filtering.sensors.health import is_trusted
 from streamfilter.filtering.statespace.system import Inputs, System
@@ -25,11 +25,11 @@ def apply_inputs(system: System, layout: Layout, steps: float, work: Work) -> No
         _push_lag(row, layout, inputs, work.y[0])
     seen = 0.0
     for i in range(layout.health - layout.seen):
-        if not (row[layout.seen + i] or math.isnan(work.y[i])):
-            row[layout.seen + i] = 1.0
-        seen += row[layout.seen + i]
+        if not (Seen(row, layout.seen, i).share or math.isnan(work.y[i])):
+            Seen(row, layout.seen, i).share = 1.0
+        seen += Seen(row, layout.seen, i).share
     for i in range(inputs.shares):
-        work.inputs[inputs.regressors + inputs.lags + i] = row[layout.seen + i] / max(seen, 1.0)
+        work.inputs[inputs.regressors + inputs.lags + i] = Seen(row, layout.seen, i).share / max(seen, 1.0)
     set_weights(system, layout, work)
     for i in range(len(work.y) if inputs.regressors or inputs.lags else 0):
         for p in range(rows.starts[system.sensors.row[i]], rows.starts[system.sensors.row[i] + 1]):
@@ -66,11 +66,11 @@ def _describe_members(system: System, layout: Layout, row: Floats, values: Float
         gains[i], offsets[i] = 1.0, 0.0
         if rules.calibration.applied:
             own = calibration.part(row, layout, i)
-            gains[i], offsets[i] = 1.0 + own[calibration.GAIN], own[calibration.OFFSET]
-            calibrated += own[calibration.COUNT] > 0.0
-            offsets[n] += offsets[i] - own[calibration.BASE]
-            offsets[n] += own[calibration.GAIN] * row[layout.calibration + calibration.CONSENSUS]
-        shares[i] = is_trusted(row, layout, rules, i) if rules.gate else row[layout.seen + i]
+            gains[i], offsets[i] = 1.0 + own.gain, own.offset
+            calibrated += own.count > 0.0
+            offsets[n] += offsets[i] - own.base
+            offsets[n] += own.gain * calibration.Reference(row, layout.calibration).consensus
+        shares[i] = is_trusted(row, layout, rules, i) if rules.gate else Seen(row, layout.seen, i).share
         total += shares[i] * gains[i]
     offsets[n] /= max(calibrated, 1)
     for i in range(n):

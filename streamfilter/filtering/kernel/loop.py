@@ -11,7 +11,7 @@ import numpy as np
 
 from streamfilter.filtering.buffers import Batch, Posteriors, Tape, Work
 from streamfilter.filtering.kernel.step import copy_row, load_values, step
-from streamfilter.filtering.row import ACCEPTED, LATE, LATEST, REPEAT, STEP, TIME, TOO_LATE, Layout
+from streamfilter.filtering.row import ACCEPTED, LATE, REPEAT, TOO_LATE, Clock, Head, Layout
 from streamfilter.filtering.sensors.health import pass_over_step
 from streamfilter.filtering.statespace.system import System, Timing
 from streamfilter.filtering.timing import clock, reorder
@@ -73,16 +73,16 @@ def _advance_plain(
 def _time_of(row: Floats, batch: Batch, k: int) -> float:
     """Return the reading's time. Of a local time that occurs twice, choose the nearer to the last reading."""
     t = batch.t[k] if len(batch.t) else np.nan
-    if len(batch.fold) and abs(t + batch.fold[k] - row[TIME]) < abs(t - row[TIME]):
+    if len(batch.fold) and abs(t + batch.fold[k] - Head(row, 0).time) < abs(t - Head(row, 0).time):
         return float(t + batch.fold[k])
     return t
 
 
 @inline
 def _conclude(row: Floats, status: int, out: Posteriors, k: int, n_state: int) -> None:
-    out.status[k], out.step[k] = status, row[STEP]
+    out.status[k], out.step[k] = status, Head(row, 0).step
     if status == ACCEPTED:
-        row[TIME] = out.t[k]
+        Head(row, 0).time = out.t[k]
     if len(out.states) and status in (ACCEPTED, TOO_LATE):
         copy_row(out.states[k], row, n_state)
 
@@ -215,7 +215,7 @@ def _repeat(
     for i in range(len(work.y)):
         work.y[i] = np.nan
     status = _timed_step(
-        system, layout, replay.row, batch, k, row[layout.clock + LATEST], work, out, tape, extras
+        system, layout, replay.row, batch, k, Clock(row, layout.clock).latest, work, out, tape, extras
     )
     if status == ACCEPTED:
         pass_over_step(row, layout, len(work.y))
@@ -244,7 +244,7 @@ def _take_in_order(
     if not count:
         copy_row(snapshot, row, n_state)
     position, target = count, row
-    if at < row[layout.clock + LATEST] and not at < snapshot[layout.clock + LATEST]:
+    if at < Clock(row, layout.clock).latest and not at < Clock(snapshot, layout.clock).latest:
         position, target = reorder.position(row, layout, replay, count, at), replay.row
         copy_row(target, snapshot, n_state)
         for entry in range(position):
@@ -253,7 +253,7 @@ def _take_in_order(
     status = _timed_step(system, layout, target, batch, k, at, work, out, tape, extras)
     if status != ACCEPTED:
         return status
-    reorder.insert(row, layout, replay, position, batch, k, at, target[layout.clock + LATEST])
+    reorder.insert(row, layout, replay, position, batch, k, at, Clock(target, layout.clock).latest)
     if position < count:
         for entry in range(position + 1, count + 1):
             _replay(system, layout, row, entry, target, work, tape, replay, extras)

@@ -12,7 +12,7 @@ import math
 
 import numpy as np
 
-from streamfilter.filtering.buffers import Batch, Posteriors, Tape, Work
+from streamfilter.filtering.buffers import Batch, Posteriors, Prepared, Tape, Work
 from streamfilter.filtering.kernel.design import apply_inputs
 from streamfilter.filtering.kernel.moments import report, row_moments, write_forecast_covariance
 from streamfilter.filtering.kernel.predict import discretise, predict_covariance, predict_mean
@@ -27,7 +27,7 @@ from streamfilter.filtering.kernel.update import (
     wanted_moments,
     wrap_forecasts,
 )
-from streamfilter.filtering.row import ACCEPTED, HEAD_SIZE, INFINITE, LATE, OVERFLOW, STEP, Layout
+from streamfilter.filtering.row import ACCEPTED, INFINITE, LATE, OVERFLOW, Head, Layout, Scale
 from streamfilter.filtering.sensors import screen
 from streamfilter.filtering.statespace.system import GAUSSIAN, System
 from streamfilter.filtering.timing.clock import elapse
@@ -36,8 +36,7 @@ from streamfilter.jit import Floats, Part, inline, routine, unsigned_range
 
 LARGEST = 1e100
 """A larger value is refused as an overflow even where it could be stored: the next one's error would be."""
-STEPS, TURN, REACHABLE = range(3)
-"""See `Work.prepared`."""
+_HEAD_SIZE = Head.size
 
 
 @inline
@@ -63,12 +62,12 @@ def step(
     """
     row, turn = work.row, 0.0
     copy_row(row, stored, n_state)
-    steps = 1.0 if row[STEP] else system.timing.first_step
+    steps = 1.0 if Head(row, 0).step else system.timing.first_step
     if len(batch.elapsed):
         steps = batch.elapsed[k] - (1.0 - steps)
     if timed is not None and not math.isnan(at):
         steps, turn = _pass_time(system, layout, batch, k, at, work, out)
-    row[STEP] += 1.0
+    Head(row, 0).step += 1
     _prepare(system, work, steps, turn)
     if full is not None and len(work.inputs):
         apply_inputs(system, layout, steps, work)
@@ -89,7 +88,7 @@ def step(
 @inline
 def copy_row(target: Floats, source: Floats, n_state: int) -> None:
     """Copy as much as both hold. The first loop unrolls where the size of the state is a constant."""
-    always = HEAD_SIZE + n_state + n_state * (n_state + 1) // 2
+    always = _HEAD_SIZE + n_state + n_state * (n_state + 1) // 2
     for i in unsigned_range(0, always):
         target[i] = source[i]
     for i in unsigned_range(always, min(len(target), len(source))):
@@ -170,10 +169,10 @@ def _allow_for_lateness(system: System, layout: Layout, work: Work, late: float)
 @inline
 def _prepare(system: System, work: Work, steps: float, turn: float) -> None:
     """Discretise, unless the last reading took the same step."""
-    prepared = work.prepared
-    if steps != prepared[STEPS] or turn != prepared[TURN]:
-        prepared[REACHABLE] = discretise(system.dynamics, steps, turn, work.T, work.noise, work.spans, work.a)
-        prepared[STEPS], prepared[TURN] = steps, turn
+    prepared = Prepared(work.prepared, 0)
+    if steps != prepared.steps or turn != prepared.turn:
+        prepared.reachable = discretise(system.dynamics, steps, turn, work.T, work.noise, work.spans, work.a)
+        prepared.steps, prepared.turn = steps, turn
 
 
 @inline
@@ -198,7 +197,7 @@ def _predict(
         0.0,
         work.a,
     )
-    if not work.prepared[REACHABLE]:
+    if not Prepared(work.prepared, 0).reachable:
         _forget(work.m, P)
     return factor
 
@@ -215,7 +214,7 @@ def _forget(m: Floats, P: Floats) -> None:
 @routine
 def _tape_prediction(system: System, layout: Layout, work: Work, factor: float, tape: Tape, k: int) -> None:
     n_augmented, n_state = len(work.m), work.T.shape[2] - 1
-    if not work.prepared[REACHABLE]:
+    if not Prepared(work.prepared, 0).reachable:
         _forget(work.a, tape.noise[k])
         return
     for i in range(n_augmented):
@@ -288,7 +287,8 @@ def _update(
     reporting, guarded = len(out.mean) > 0, system.robustness.gate > 0.0
     alpha, beta = 0.0, 0.0
     if system.scale_discount:
-        alpha, beta = row[layout.scale] * system.scale_discount, row[layout.scale + 1] * system.scale_discount
+        prior = Scale(row, layout.scale)
+        alpha, beta = prior.alpha * system.scale_discount, prior.beta * system.scale_discount
     verdicts = out.verdicts[k] if guarded else out.flags[:0]
 
     if guarded:
@@ -322,9 +322,10 @@ def _update(
     out.nis[k] = squares / _variance_factor(alpha, beta)
 
     if system.scale_discount:
+        scale = Scale(row, layout.scale)
         if count:
-            row[layout.scale], row[layout.scale + 1] = alpha + count / 2.0, max(beta + squares / 2.0, 1e-200)
-        alpha, beta = out.scale[k, 0], out.scale[k, 1] = row[layout.scale], row[layout.scale + 1]
+            scale.alpha, scale.beta = alpha + count / 2.0, max(beta + squares / 2.0, 1e-200)
+        alpha, beta = out.scale[k, 0], out.scale[k, 1] = scale.alpha, scale.beta
     factor = screen.learn(system, layout, work, out, k) if guarded else 1.0
     if sensors.adaptive:
         out.variance_factor[k] = factor

@@ -8,13 +8,22 @@ its interval is steered so that 95% of the values fall inside (adaptive conforma
 import math
 
 from streamfilter.filtering.rates import Z95
-from streamfilter.filtering.row import Layout, PerSensor
-from streamfilter.jit import Floats, inline, routine, view
+from streamfilter.filtering.row import Layout
+from streamfilter.jit import Floats, inline, routine
+from streamfilter.jit.fields import Fields
 
-COUNT, RECENT, USUAL, WIDTH, _SIZE = range(5)
-"""Each sensor's part of the `adaptive` section: the errors seen; their recent and their long-run mean square,
-over the model's variance; and the logarithm of the interval's width over a normal one's."""
-ADAPTIVE = PerSensor(0, _SIZE)
+
+class Errors(Fields):
+    """Each sensor's part of the `adaptive` section."""
+
+    count: int
+    recent: float
+    """Their recent mean square, over the model's variance."""
+    usual: float
+    """The same in the long run."""
+    width: float
+    """The logarithm of the interval's width over a normal one's."""
+
 
 RECENT_WEIGHT, USUAL_WEIGHT = 0.1, 0.005
 CLIP = 16.0
@@ -27,24 +36,24 @@ ROUNDING = 1 / 12
 LEAST = 1e-12
 
 
-@view
-def part(row: Floats, layout: Layout, i: int) -> Floats:
-    return row[layout.adaptive + i * _SIZE :]
+@inline
+def part(row: Floats, layout: Layout, i: int) -> Errors:
+    return Errors(row, layout.adaptive, i)
 
 
 @inline
-def factor(own: Floats, Q: float, resolution: float, memory: float) -> float:
+def factor(own: Errors, Q: float, resolution: float, memory: float) -> float:
     """Return what the model's variance Q is multiplied by. `memory` is how much the recent errors count."""
-    if not own[COUNT]:
+    if not own.count:
         return 1.0
-    scale = own[USUAL] + memory * (own[RECENT] - own[USUAL])
+    scale = own.usual + memory * (own.recent - own.usual)
     return float(max(scale, ROUNDING * resolution * resolution / Q if Q > 0.0 else 0.0, LEAST))
 
 
 @inline
-def depends_on_variance(own: Floats, least_Q: float, resolution: float) -> bool:
+def depends_on_variance(own: Errors, least_Q: float, resolution: float) -> bool:
     """Tell whether the floor that rounding sets may decide `factor`, for some Q of `least_Q` or more."""
-    return bool(2.0 * ROUNDING * resolution * resolution >= least_Q * min(own[USUAL], own[RECENT]))
+    return bool(2.0 * ROUNDING * resolution * resolution >= least_Q * min(own.usual, own.recent))
 
 
 @inline
@@ -53,28 +62,28 @@ def memory_after(steps: float) -> float:
 
 
 @inline
-def half_width(own: Floats, variance: float) -> float:
-    return Z95 * math.exp(own[WIDTH]) * math.sqrt(variance)
+def half_width(own: Errors, variance: float) -> float:
+    return Z95 * math.exp(own.width) * math.sqrt(variance)
 
 
 @inline
-def gate_factor(own: Floats, scale: float) -> float:
+def gate_factor(own: Errors, scale: float) -> float:
     """Return how much wider the gate is than the recent errors suggest, so a lull does not narrow it."""
-    if own[COUNT] < YOUNG:
+    if own.count < YOUNG:
         return math.inf
-    return math.sqrt(max(own[USUAL] / scale, 1.0)) * math.exp(max(own[WIDTH], 0.0))
+    return math.sqrt(max(own.usual / scale, 1.0)) * math.exp(max(own.width, 0.0))
 
 
 @routine
-def learn(own: Floats, scale: float, z: float) -> None:
+def learn(own: Errors, scale: float, z: float) -> None:
     """Take in an error of z standard deviations, as the factor `scale` had made them."""
-    if not own[COUNT]:
-        own[RECENT] = own[USUAL] = scale
+    if not own.count:
+        own.recent = own.usual = scale
     square = z * z * scale
-    if own[COUNT] >= YOUNG:
-        square = min(square, CLIP * max(scale, own[USUAL]))
-    own[COUNT] += 1.0
-    own[RECENT] += max(RECENT_WEIGHT, 1.0 / (own[COUNT] + 1.0)) * (square - own[RECENT])
-    own[USUAL] += max(USUAL_WEIGHT, 1.0 / (own[COUNT] + 1.0)) * (square - own[USUAL])
-    missed = abs(z) > Z95 * math.exp(own[WIDTH])
-    own[WIDTH] = min(max(own[WIDTH] + STEERING * (missed - MISSED), -MOST_WIDTH), MOST_WIDTH)
+    if own.count >= YOUNG:
+        square = min(square, CLIP * max(scale, own.usual))
+    own.count += 1
+    own.recent += max(RECENT_WEIGHT, 1.0 / (own.count + 1.0)) * (square - own.recent)
+    own.usual += max(USUAL_WEIGHT, 1.0 / (own.count + 1.0)) * (square - own.usual)
+    missed = abs(z) > Z95 * math.exp(own.width)
+    own.width = min(max(own.width + STEERING * (missed - MISSED), -MOST_WIDTH), MOST_WIDTH)

@@ -7,21 +7,32 @@ For the same reason an excursion counts towards the usual distance only once the
 
 import math
 
-from streamfilter.filtering.row import Layout, PerSensor
+from streamfilter.filtering.row import Layout
 from streamfilter.filtering.statespace.system import Calibration
-from streamfilter.jit import Floats, inline, routine, view
+from streamfilter.jit import Floats, inline, routine
+from streamfilter.jit.fields import Fields
 
-CONSENSUS, _GROUP_SIZE = range(2)
-"""The stream's part of the `calibration` section: the latest mean of its trusted, calibrated values."""
-COUNT, GAIN, OFFSET, MEAN, VARIANCE, COVARIANCE, USUAL, PENDING = range(8)
-DISTANCE, CALM, BLAMED, BACKED, BASE, _SIZE = range(8, 14)
-"""Each sensor's part: the values learned from, or REPLACED; its gain less 1, and its offset; the mean and
-variance of the consensus, and its covariance with the sensor's excess over it; the 99th percentile of its
-distance from its peers, the same with its present excursion, and that distance lately; how many values in a
-row were close to the peers (or, if negative, far); whether it was this sensor that moved when they parted;
-while it is kept out, for how many values in a row most sensors have been on its side; and the offset with
-which it replaced another sensor, which must not move the group's level."""
-CALIBRATION = PerSensor(_GROUP_SIZE, _SIZE)
+
+class Reference(Fields):
+    consensus: float
+
+
+class Line(Fields, after=Reference):
+    count: float
+    gain: float
+    offset: float
+    mean: float
+    variance: float
+    covariance: float
+    usual: float
+    pending: float
+    distance: float
+    calm: float
+    blamed: float
+    backed: float
+    base: float
+
+
 REPLACED = -1.0
 """The next value sets the sensor's offset, however large."""
 
@@ -47,61 +58,59 @@ RELEARNING, FASTEST_RELEARNING = 20.0, 1e-4
 """Relearning takes this many times as long as learning did, and one value never weighs more than this."""
 
 
-@view
-def part(row: Floats, layout: Layout, i: int) -> Floats:
-    return row[layout.calibration + _GROUP_SIZE + i * _SIZE :]
+@inline
+def part(row: Floats, layout: Layout, i: int) -> Line:
+    return Line(row, layout.calibration, i)
 
 
 @inline
-def calibrated(own: Floats, y: float) -> float:
-    return float((y - own[OFFSET]) / (1.0 + own[GAIN]))
+def calibrated(own: Line, y: float) -> float:
+    return float((y - own.offset) / (1.0 + own.gain))
 
 
 @inline
-def usual_distance(own: Floats, prior: Calibration, resolution: float) -> float:
+def usual_distance(own: Line, prior: Calibration, resolution: float) -> float:
     """Return the sensor's usual distance, in its own units. Until it is calibrated, that has its offset."""
-    if own[COUNT] <= 0.0:
+    if own.count <= 0.0:
         return max(prior.distance, OFFSET_GATE * prior.offset / LIMIT)
-    settled = own[COUNT] >= prior.readings and prior.applied
-    return float(max(own[USUAL], resolution, prior.distance * (PRIOR_SHARE if settled else 1.0)))
+    settled = own.count >= prior.readings and prior.applied
+    return float(max(own.usual, resolution, prior.distance * (PRIOR_SHARE if settled else 1.0)))
 
 
 @routine
-def learn(own: Floats, prior: Calibration, y: float, consensus: float, distance: float) -> None:
+def learn(own: Line, prior: Calibration, y: float, consensus: float, distance: float) -> None:
     """Update the regression with a trusted value, which was `distance` from its peers."""
-    reach = max(own[USUAL], prior.distance) if own[COUNT] > 0.0 else math.inf
-    if own[COUNT] == REPLACED:
-        own[BASE] = y - consensus
-    own[COUNT] = max(own[COUNT], 0.0) + 1.0
-    if own[COUNT] > prior.readings:
+    reach = max(own.usual, prior.distance) if own.count > 0.0 else math.inf
+    if own.count == REPLACED:
+        own.base = y - consensus
+    own.count = max(own.count, 0.0) + 1.0
+    if own.count > prior.readings:
         weight = min(1.0 / (RELEARNING * prior.readings), FASTEST_RELEARNING)
-        own[USUAL] *= math.exp(weight * ((abs(distance) > own[USUAL]) - 0.01))
+        own.usual *= math.exp(weight * ((abs(distance) > own.usual) - 0.01))
     else:
-        weight = 1.0 / own[COUNT]
+        weight = 1.0 / own.count
         note_excursion(own, prior, distance)
-        if abs(own[DISTANCE]) < RETURNED * reach or own[COUNT] <= NEWCOMER:
-            own[USUAL] = own[PENDING] = min(
-                own[PENDING], WIDEST * prior.distance if prior.applied else math.inf
-            )
-    excess = own[OFFSET] + own[GAIN] * own[MEAN]
-    dx, dy = consensus - own[MEAN], y - consensus - excess
-    dy = own[GAIN] * dx + min(max(dy - own[GAIN] * dx, -reach), reach)
-    own[MEAN] += weight * dx
-    own[VARIANCE] = (1.0 - weight) * (own[VARIANCE] + weight * dx * dx)
-    own[COVARIANCE] = (1.0 - weight) * (own[COVARIANCE] + weight * dx * dy)
+        if abs(own.distance) < RETURNED * reach or own.count <= NEWCOMER:
+            own.usual = own.pending = min(own.pending, WIDEST * prior.distance if prior.applied else math.inf)
+    excess = own.offset + own.gain * own.mean
+    dx, dy = consensus - own.mean, y - consensus - excess
+    dy = own.gain * dx + min(max(dy - own.gain * dx, -reach), reach)
+    own.mean += weight * dx
+    own.variance = (1.0 - weight) * (own.variance + weight * dx * dx)
+    own.covariance = (1.0 - weight) * (own.covariance + weight * dx * dy)
     if prior.gain:
-        ridge = (max(own[USUAL], prior.distance) / LIMIT / prior.gain) ** 2 / INDEPENDENT
-        own[GAIN] = min(max(own[COVARIANCE] / (own[VARIANCE] + ridge), LEAST_GAIN - 1.0), MOST_GAIN - 1.0)
-    own[OFFSET] = excess + weight * dy - own[GAIN] * own[MEAN]
+        ridge = (max(own.usual, prior.distance) / LIMIT / prior.gain) ** 2 / INDEPENDENT
+        own.gain = min(max(own.covariance / (own.variance + ridge), LEAST_GAIN - 1.0), MOST_GAIN - 1.0)
+    own.offset = excess + weight * dy - own.gain * own.mean
 
 
 @routine
-def note_excursion(own: Floats, prior: Calibration, distance: float) -> None:
+def note_excursion(own: Line, prior: Calibration, distance: float) -> None:
     """Count a distance towards the usual one, if the sensor is still being learned and should come back."""
-    if 1.0 < own[COUNT] <= prior.readings:
-        most = DOUBLING * max(own[USUAL], prior.distance)
-        pending = blend_fourth(own[PENDING], PERCENTILE_OF_FOURTH * abs(distance), 1.0 / own[COUNT])
-        own[PENDING] = min(pending, most) if prior.applied else pending
+    if 1.0 < own.count <= prior.readings:
+        most = DOUBLING * max(own.usual, prior.distance)
+        pending = blend_fourth(own.pending, PERCENTILE_OF_FOURTH * abs(distance), 1.0 / own.count)
+        own.pending = min(pending, most) if prior.applied else pending
 
 
 @inline

@@ -6,26 +6,45 @@ data's units.
 
 import numpy as np
 
-from streamfilter.filtering.row import FINE, OUTLIER, RANGE, STEP, STUCK, Layout, PerSensor
+from streamfilter.filtering.row import FINE, OUTLIER, RANGE, STUCK, Head, Layout
 from streamfilter.filtering.statespace.system import Robustness
-from streamfilter.jit import Bytes, Floats, inline, routine, view
+from streamfilter.jit import Bytes, Floats, inline, routine
+from streamfilter.jit.fields import Fields
 
-TYPICAL, AGREED, AGREED_EVER, _GROUP_SIZE = range(4)
-"""The stream's part of `health`: the running median of |z| over a right model's, and how many readings
-have agreed with the forecast since the last shift and since the start."""
 
-VERDICT, REPORTED, GAP, SCORE, MOVE, RUN, RUN_BEGAN, VALUE, REPEATS, HABIT, RESOLUTION, _SIZE = range(12)
-"""Each sensor's part: the last verdict; the step of its last report and its usual gap; that report's z and
-the change of level that would explain it; the length and first step of its run of outliers; its last value,
-how often that has been repeated, how many repeats are usual, and the smallest change it has shown."""
+class Agreement(Fields):
+    typical: float
+    agreed: float
+    agreed_ever: float
 
-HELD, JUMPED, CHANGES, LAST_CHANGE, CHANGE, ZIGZAG, USUAL_ZIGZAG, FLOOR = range(8)
-CEILING, _HABITS_SIZE = FLOOR + 2, FLOOR + 4
-"""Each sensor's `habits`: DRIFT or NOISY while it is kept out for that; whether its present value began as
-an outlier; how many changes it has made, the last one, and their recent size; the recent and the usual size
-of its reversals; and the lowest and highest values that it has rested on, each followed by how often."""
 
-HEALTH, HABITS = PerSensor(_GROUP_SIZE, _SIZE), PerSensor(0, _HABITS_SIZE)
+class Health(Fields, after=Agreement):
+    verdict: float
+    reported: float
+    gap: float
+    score: float
+    move: float
+    run: float
+    run_began: float
+    value: float
+    repeats: float
+    habit: float
+    resolution: float
+
+
+class Habits(Fields):
+    held: float
+    jumped: float
+    changes: float
+    last_change: float
+    change: float
+    zigzag: float
+    usual_zigzag: float
+    floor: float
+    floor_rests: float
+    ceiling: float
+    ceiling_rests: float
+
 
 RECENT, SLOW = 0.1, 0.05
 """The weight of one report in the usual gap and the recent sizes, and of one run in the usual repeats."""
@@ -43,162 +62,163 @@ RESTS, ABRUPT_REST = 3.0, 0.5
 """An extreme is a floor or a ceiling after this many rests on it. One that began with a jump counts less."""
 
 
-@view
-def health(row: Floats, layout: Layout, i: int) -> Floats:
-    return row[layout.health + _GROUP_SIZE + i * _SIZE :]
+@inline
+def health(row: Floats, layout: Layout, i: int) -> Health:
+    return Health(row, layout.health, i)
 
 
-@view
-def habits(row: Floats, layout: Layout, i: int) -> Floats:
-    return row[layout.habits + i * _HABITS_SIZE :]
+@inline
+def habits(row: Floats, layout: Layout, i: int) -> Habits:
+    return Habits(row, layout.habits, i)
 
 
 def suspects(section: Floats, patience: int) -> Bytes:
     """Return the verdicts that have lasted, for rows of `health`. One or two outliers count as FINE."""
-    sensors = section[:, _GROUP_SIZE:].reshape(len(section), -1, _SIZE)
-    passing = np.isin(sensors[..., VERDICT], (OUTLIER, RANGE)) & (sensors[..., RUN] < patience)
-    verdicts: Bytes = np.where(passing, FINE, sensors[..., VERDICT]).astype(np.uint8)
+    sensors = Health.table(section)
+    passing = np.isin(sensors["verdict"], (OUTLIER, RANGE)) & (sensors["run"] < patience)
+    verdicts: Bytes = np.where(passing, FINE, sensors["verdict"]).astype(np.uint8)
     return verdicts
 
 
 def latest_values(section: Floats) -> Floats:
     """Return each sensor's last value, for rows of `health`. NaN if it has none, or that was out of range."""
-    sensors = section[:, _GROUP_SIZE:].reshape(len(section), -1, _SIZE)
-    return np.where(
-        (sensors[..., REPORTED] > 0) & (sensors[..., VERDICT] != RANGE), sensors[..., VALUE], np.nan
-    )
+    sensors = Health.table(section)
+    return np.where((sensors["reported"] > 0) & (sensors["verdict"] != RANGE), sensors["value"], np.nan)
 
 
 @routine
-def note_report(own: Floats, step: float) -> None:
+def note_report(own: Health, step: float) -> None:
     """Learn how often the sensor reports."""
-    if own[REPORTED] > 0.0:
-        own[GAP] += (step - own[REPORTED] - own[GAP]) * (RECENT if own[GAP] > 0.0 else 1.0)
-    own[REPORTED] = step
+    if own.reported > 0.0:
+        own.gap += (step - own.reported - own.gap) * (RECENT if own.gap > 0.0 else 1.0)
+    own.reported = step
 
 
 @routine
 def pass_over_step(row: Floats, layout: Layout, sensors: int) -> None:
     """Count a step that brought nothing new, without making any sensor more overdue."""
-    row[STEP] += 1.0
+    Head(row, 0).step += 1
     for i in range(sensors if layout.seed > layout.health else 0):
         own = health(row, layout, i)
-        own[REPORTED] += own[REPORTED] > 0.0
-        own[RUN_BEGAN] += own[RUN_BEGAN] > 0.0
+        own.reported += own.reported > 0.0
+        own.run_began += own.run_began > 0.0
 
 
 @routine
-def note_value(own: Floats, habit: Floats, rules: Robustness, y: float, change: float) -> None:
+def note_value(own: Health, habit: Habits, rules: Robustness, y: float, change: float) -> None:
     """Learn how finely the sensor reads, how often it repeats itself, and where it rests."""
     if change == 0.0:
-        own[REPEATS] += 1.0
-        if own[REPEATS] == 1.0:
-            _note_rest(habit[FLOOR:], y, y < habit[FLOOR], habit[JUMPED] > 0.0)
-            _note_rest(habit[CEILING:], y, y > habit[CEILING], habit[JUMPED] > 0.0)
+        own.repeats += 1.0
+        if own.repeats == 1.0:
+            habit.floor, habit.floor_rests = _rest(
+                habit.floor, habit.floor_rests, y, y < habit.floor, habit.jumped > 0.0
+            )
+            habit.ceiling, habit.ceiling_rests = _rest(
+                habit.ceiling, habit.ceiling_rests, y, y > habit.ceiling, habit.jumped > 0.0
+            )
         return
     size = abs(change)
-    own[RESOLUTION] = min(own[RESOLUTION], size) if own[RESOLUTION] > 0.0 else size
-    if own[VERDICT] == FINE and not is_resting(own, habit, rules):
-        own[HABIT] += SLOW * (own[REPEATS] - own[HABIT])
-    habit[CHANGES] += 1.0
-    if habit[CHANGE] > 0.0:  # One jump must not make a coarse sensor look fine.
-        size = min(size, FINE_STEPS * habit[CHANGE])
-    habit[CHANGE] += max(RECENT, 1.0 / habit[CHANGES]) * (size - habit[CHANGE])
-    own[REPEATS], own[VALUE], habit[JUMPED] = 0.0, y, 0.0
+    own.resolution = min(own.resolution, size) if own.resolution > 0.0 else size
+    if own.verdict == FINE and not is_resting(own, habit, rules):
+        own.habit += SLOW * (own.repeats - own.habit)
+    habit.changes += 1.0
+    if habit.change > 0.0:  # One jump must not make a coarse sensor look fine.
+        size = min(size, FINE_STEPS * habit.change)
+    habit.change += max(RECENT, 1.0 / habit.changes) * (size - habit.change)
+    own.repeats, own.value, habit.jumped = 0.0, y, 0.0
 
 
 @routine
-def _note_rest(extreme: Floats, y: float, beyond: bool, abrupt: bool) -> None:
-    if beyond or not extreme[1]:
-        extreme[0], extreme[1] = y, 0.0
-    if extreme[0] == y:
-        extreme[1] += ABRUPT_REST if abrupt else 1.0
+def _rest(extreme: float, rests: float, y: float, beyond: bool, abrupt: bool) -> tuple[float, float]:
+    if beyond or not rests:
+        extreme, rests = y, 0.0
+    return extreme, rests + (ABRUPT_REST if abrupt else 1.0) * (extreme == y)
 
 
 @inline
-def is_resting(own: Floats, habit: Floats, rules: Robustness) -> bool:
+def is_resting(own: Health, habit: Habits, rules: Robustness) -> bool:
     """Tell whether the value is a floor or a ceiling: an end of `range`, an extreme that the sensor keeps
     coming back to, or a zero that it sank to gently."""
-    y = own[VALUE]
-    if y == habit[FLOOR] and (habit[FLOOR + 1] >= RESTS or (y == 0.0 and not habit[JUMPED])):
+    y = own.value
+    if y == habit.floor and (habit.floor_rests >= RESTS or (y == 0.0 and not habit.jumped)):
         return True
-    return bool((y == habit[CEILING] and habit[CEILING + 1] >= RESTS) or y in (rules.lowest, rules.highest))
+    return bool((y == habit.ceiling and habit.ceiling_rests >= RESTS) or y in (rules.lowest, rules.highest))
 
 
 @inline
-def _reads_finely(own: Floats, habit: Floats) -> bool:
-    return bool(habit[CHANGE] > FINE_STEPS * own[RESOLUTION] > 0.0)
+def _reads_finely(own: Health, habit: Habits) -> bool:
+    return bool(habit.change > FINE_STEPS * own.resolution > 0.0)
 
 
 @inline
-def _is_overlong(own: Floats, rules: Robustness) -> bool:
-    return bool(own[REPEATS] >= rules.repeats + UNUSUAL * own[HABIT])
+def _is_overlong(own: Health, rules: Robustness) -> bool:
+    return bool(own.repeats >= rules.repeats + UNUSUAL * own.habit)
 
 
 @inline
-def is_live(own: Floats, habit: Floats, rules: Robustness) -> bool:
+def is_live(own: Health, habit: Habits, rules: Robustness) -> bool:
     """Tell whether the sensor still shows life: it changes, or is too coarse for its repeats to mean much."""
-    if own[REPEATS] <= UNUSUAL * own[HABIT] or not rules.repeats:
+    if own.repeats <= UNUSUAL * own.habit or not rules.repeats:
         return True
-    return not (_reads_finely(own, habit) or own[RESOLUTION] == 0.0 or _is_overlong(own, rules))
+    return not (_reads_finely(own, habit) or own.resolution == 0.0 or _is_overlong(own, rules))
 
 
 @inline
-def has_reported(row: Floats, own: Floats, rules: Robustness, gaps: float) -> bool:
+def has_reported(row: Floats, own: Health, rules: Robustness, gaps: float) -> bool:
     """Tell whether the sensor has reported within this many of its usual gaps."""
-    usual = own[GAP] if own[GAP] > 0.0 else float(len(rules.peers))
-    return bool(own[REPORTED] > 0.0 and row[STEP] - own[REPORTED] <= gaps * usual)
+    usual = own.gap if own.gap > 0.0 else float(len(rules.peers))
+    return bool(own.reported > 0.0 and Head(row, 0).step - own.reported <= gaps * usual)
 
 
 @inline
-def is_kept_out(own: Floats, habit: Floats) -> bool:
+def is_kept_out(own: Health, habit: Habits) -> bool:
     """Tell whether the sensor is known to be at fault, as one with mere outliers is not."""
-    return bool(habit[HELD] or own[VERDICT] == STUCK or own[VERDICT] == RANGE)
+    return bool(habit.held or own.verdict == STUCK or own.verdict == RANGE)
 
 
 @inline
 def is_trusted(row: Floats, layout: Layout, rules: Robustness, i: int) -> bool:
     """Tell whether the sensor has a share in its group's level."""
     own = health(row, layout, i)
-    suspect = habits(row, layout, i)[HELD] or own[VERDICT] == STUCK or own[RUN] >= rules.patience
+    suspect = habits(row, layout, i).held or own.verdict == STUCK or own.run >= rules.patience
     return has_reported(row, own, rules, GONE) and not suspect
 
 
 @routine
-def is_stuck(own: Floats, habit: Floats, rules: Robustness, contradicted: bool, counter: bool) -> bool:
+def is_stuck(own: Health, habit: Habits, rules: Robustness, contradicted: bool, counter: bool) -> bool:
     """Judge a value that may be a repeat. It is `contradicted` if the truth seems to be elsewhere.
 
     A sensor that reads finely cannot keep repeating itself by chance. One that reads coarsely can, for as
     long as the truth stays put, and so can any sensor on its floor.
     """
-    if not rules.repeats or not own[REPEATS]:
+    if not rules.repeats or not own.repeats:
         return False
-    never_counted = counter and own[VALUE] == own[RESOLUTION] == 0.0
-    if own[VERDICT] == STUCK or (never_counted and own[REPEATS] >= NEVER_COUNTED * rules.repeats):
+    never_counted = counter and own.value == own.resolution == 0.0
+    if own.verdict == STUCK or (never_counted and own.repeats >= NEVER_COUNTED * rules.repeats):
         return True
     if is_resting(own, habit, rules):
         return False
     if _reads_finely(own, habit):
-        return bool(_is_overlong(own, rules) or (habit[JUMPED] and own[REPEATS] + 1.0 >= rules.patience > 1))
+        return bool(_is_overlong(own, rules) or (habit.jumped and own.repeats + 1.0 >= rules.patience > 1))
     return contradicted and _is_overlong(own, rules)
 
 
 @routine
 def record(row: Floats, layout: Layout, verdicts: Bytes) -> None:
     """Keep the verdicts on the sensors that reported at this step."""
-    agreed, step = False, row[STEP]
+    agreed, step = False, Head(row, 0).step
     for i in range(len(verdicts)):
         own = health(row, layout, i)
-        if own[REPORTED] != step:
+        if own.reported != step:
             continue
-        own[VERDICT] = verdicts[i]
+        own.verdict = verdicts[i]
         if verdicts[i] == OUTLIER or verdicts[i] == RANGE:
-            own[RUN_BEGAN] = own[RUN_BEGAN] if own[RUN] > 0.0 else step
-            own[RUN] += 1.0
+            own.run_began = own.run_began if own.run > 0.0 else step
+            own.run += 1.0
         else:
-            own[RUN] = 0.0
+            own.run = 0.0
         if verdicts[i] == OUTLIER:
-            habits(row, layout, i)[JUMPED] = 1.0
+            habits(row, layout, i).jumped = 1.0
         agreed |= verdicts[i] == FINE
-    row[layout.health + AGREED] += agreed
-    row[layout.health + AGREED_EVER] += agreed
+    Agreement(row, layout.health).agreed += agreed
+    Agreement(row, layout.health).agreed_ever += agreed

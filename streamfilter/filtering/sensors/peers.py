@@ -12,18 +12,12 @@ import numpy as np
 from streamfilter.filtering.kernel.moments import nearest
 from streamfilter.filtering.row import DRIFT, FINE, NOISY, STUCK, Layout
 from streamfilter.filtering.sensors import calibration
-from streamfilter.filtering.sensors.calibration import BACKED, BLAMED, CALM, COUNT, DISTANCE, GAIN, LIMIT
+from streamfilter.filtering.sensors.calibration import LIMIT, Line
 from streamfilter.filtering.sensors.health import (
-    CHANGES,
-    HELD,
-    LAST_CHANGE,
     OVERDUE,
     RECENT,
-    RESOLUTION,
-    USUAL_ZIGZAG,
-    VALUE,
-    VERDICT,
-    ZIGZAG,
+    Habits,
+    Health,
     habits,
     has_reported,
     health,
@@ -74,7 +68,7 @@ def poll(
             and is_live(own, habit, rules)
             and not is_kept_out(own, habit)
         ):
-            value = calibration.calibrated(calibration.part(row, layout, i), own[VALUE])
+            value = calibration.calibrated(calibration.part(row, layout, i), own.value)
             values[i] = nearest(value, centre, period)
             centre = values[i] if math.isnan(centre) else centre
     witnesses = sort(order, values)
@@ -82,33 +76,31 @@ def poll(
 
 
 @routine
-def distance_from(
-    consensus: Consensus, values: Floats, i: int, own: Floats, y: float, period: float
-) -> float:
+def distance_from(consensus: Consensus, values: Floats, i: int, own: Line, y: float, period: float) -> float:
     """Return how far a value is from its peers, in the sensor's own units. NaN if it has none."""
     among, centre = not math.isnan(values[i]), consensus.median
     if consensus.witnesses - among < 1:
         return np.nan
     if among and consensus.witnesses == 2:
         centre = 2.0 * centre - values[i]
-    return float(nearest(calibration.calibrated(own, y) - centre, 0.0, period) * (1.0 + own[GAIN]))
+    return float(nearest(calibration.calibrated(own, y) - centre, 0.0, period) * (1.0 + own.gain))
 
 
 @routine
-def note_distance(own: Floats, distance: float, limit: float) -> None:
-    own[DISTANCE] += WEIGHT * (min(max(distance, -CLIP * limit), CLIP * limit) - own[DISTANCE])
+def note_distance(own: Line, distance: float, limit: float) -> None:
+    own.distance += WEIGHT * (min(max(distance, -CLIP * limit), CLIP * limit) - own.distance)
     if abs(distance) > limit:
-        own[CALM] = min(own[CALM], 0.0) - 1.0
+        own.calm = min(own.calm, 0.0) - 1.0
     else:
-        own[CALM] = max(own[CALM], 0.0) + 1.0 if abs(own[DISTANCE]) < RELEASE * limit else 0.0
-    if own[CALM] > 0.0:
-        own[BLAMED] = 0.0
+        own.calm = max(own.calm, 0.0) + 1.0 if abs(own.distance) < RELEASE * limit else 0.0
+    if own.calm > 0.0:
+        own.blamed = 0.0
 
 
 @inline
-def is_apart(own: Floats, limit: float) -> bool:
+def is_apart(own: Line, limit: float) -> bool:
     """Tell whether the sensor's distance from its peers is beyond its limit, and has been for a while."""
-    return bool(own[CALM] < 0.0 and abs(own[DISTANCE]) > limit)
+    return bool(own.calm < 0.0 and abs(own.distance) > limit)
 
 
 @routine
@@ -121,13 +113,13 @@ def is_outvoted(
         if k != i and not math.isnan(values[k]):
             peer = calibration.part(row, layout, k)
             limit = LIMIT * calibration.usual_distance(
-                peer, rules.calibration, health(row, layout, k)[RESOLUTION]
+                peer, rules.calibration, health(row, layout, k).resolution
             )
-            agreeing += abs(values[k] - consensus.median) * (1.0 + peer[GAIN]) <= limit
-            others_moved |= peer[BLAMED] > 0.0
+            agreeing += abs(values[k] - consensus.median) * (1.0 + peer.gain) <= limit
+            others_moved |= peer.blamed > 0.0
     if agreeing > 1 and 2 * agreeing > consensus.witnesses:
         return True
-    return bool(calibration.part(row, layout, i)[BLAMED] and not others_moved)
+    return bool(calibration.part(row, layout, i).blamed and not others_moved)
 
 
 @routine
@@ -146,34 +138,34 @@ def appeal(
     """
     own, backers, opponents = calibration.part(row, layout, i), 0, consensus.witnesses
     for k in range(len(values)):
-        disputed = not math.isnan(values[k]) and calibration.part(row, layout, k)[CALM] < 0.0
+        disputed = not math.isnan(values[k]) and calibration.part(row, layout, k).calm < 0.0
         if (disputed or _is_appellant(row, layout, rules, k)) and _agree(row, layout, rules, k, i, period):
             backers, opponents = backers + 1, opponents - disputed
-    own[BACKED] = own[BACKED] + 1.0 if backers > max(opponents, 1) else 0.0
-    if own[BACKED] < APPEAL:
+    own.backed = own.backed + 1.0 if backers > max(opponents, 1) else 0.0
+    if own.backed < APPEAL:
         return False
     for k in range(len(values)):
         if _is_appellant(row, layout, rules, k) and _agree(row, layout, rules, k, i, period):
             peer = calibration.part(row, layout, k)
-            habits(row, layout, k)[HELD] = FINE
-            peer[DISTANCE] = peer[CALM] = peer[BLAMED] = peer[BACKED] = 0.0
+            habits(row, layout, k).held = FINE
+            peer.distance = peer.calm = peer.blamed = peer.backed = 0.0
     return True
 
 
 @routine
 def _is_appellant(row: Floats, layout: Layout, rules: Robustness, k: int) -> bool:
     own = health(row, layout, k)
-    held = habits(row, layout, k)[HELD] == DRIFT
-    return bool(held and own[VERDICT] != STUCK and has_reported(row, own, rules, OVERDUE))
+    held = habits(row, layout, k).held == DRIFT
+    return bool(held and own.verdict != STUCK and has_reported(row, own, rules, OVERDUE))
 
 
 @routine
 def _agree(row: Floats, layout: Layout, rules: Robustness, k: int, i: int, period: float) -> bool:
     """Tell whether sensor i reads within sensor k's limit of it."""
     peer, fit = health(row, layout, k), calibration.part(row, layout, k)
-    value = calibration.calibrated(calibration.part(row, layout, i), health(row, layout, i)[VALUE])
-    apart = abs(nearest(calibration.calibrated(fit, peer[VALUE]) - value, 0.0, period)) * (1.0 + fit[GAIN])
-    return bool(apart <= LIMIT * calibration.usual_distance(fit, rules.calibration, peer[RESOLUTION]))
+    value = calibration.calibrated(calibration.part(row, layout, i), health(row, layout, i).value)
+    apart = abs(nearest(calibration.calibrated(fit, peer.value) - value, 0.0, period)) * (1.0 + fit.gain)
+    return bool(apart <= LIMIT * calibration.usual_distance(fit, rules.calibration, peer.resolution))
 
 
 @routine
@@ -182,57 +174,57 @@ def mean_of_agreeing(row: Floats, layout: Layout, consensus: Consensus, values: 
     total, weight = 0.0, 0.0
     for i in range(n):
         own = calibration.part(row, layout, i)
-        if not math.isnan(values[i]) and own[CALM] >= 0.0 and own[COUNT] > 0.0:
-            total, weight = total + values[i] * (1.0 + own[GAIN]), weight + 1.0 + own[GAIN]
+        if not math.isnan(values[i]) and own.calm >= 0.0 and own.count > 0.0:
+            total, weight = total + values[i] * (1.0 + own.gain), weight + 1.0 + own.gain
     return total / weight if weight else consensus.median
 
 
 @inline
-def has_recovered(own: Floats, habit: Floats) -> bool:
-    return bool(habit[HELD] == DRIFT and own[CALM] >= CALM_VALUES)
+def has_recovered(own: Line, habit: Habits) -> bool:
+    return bool(habit.held == DRIFT and own.calm >= CALM_VALUES)
 
 
 @routine
-def note_zigzag(own: Floats, habit: Floats, change: float, alone: bool) -> None:
+def note_zigzag(own: Health, habit: Habits, change: float, alone: bool) -> None:
     """Measure noise by the size of reversals, which a ramp or a step does not have, and a spike has once."""
-    size = min(abs(change), abs(habit[LAST_CHANGE])) if (change > 0.0) != (habit[LAST_CHANGE] > 0.0) else 0.0
-    known = habit[CHANGES] > (KNOWN_ALONE if alone else KNOWN_AMONG_PEERS)
+    size = min(abs(change), abs(habit.last_change)) if (change > 0.0) != (habit.last_change > 0.0) else 0.0
+    known = habit.changes > (KNOWN_ALONE if alone else KNOWN_AMONG_PEERS)
     usual = _usual_zigzag(own, habit) if known else math.inf
     size = min(size, ZIGZAG_CLIP * (NOISY_ALONE if alone else NOISY_AMONG_PEERS) * usual)
-    habit[LAST_CHANGE] = change
-    habit[ZIGZAG] += RECENT * (size - habit[ZIGZAG])
-    if not habit[HELD]:
-        weight = 1.0 / min(habit[CHANGES], ZIGZAG_MEMORY)
-        lesson = min(habit[ZIGZAG], TEACHING * usual)
-        habit[USUAL_ZIGZAG] = calibration.blend_fourth(habit[USUAL_ZIGZAG], lesson, weight)
+    habit.last_change = change
+    habit.zigzag += RECENT * (size - habit.zigzag)
+    if not habit.held:
+        weight = 1.0 / min(habit.changes, ZIGZAG_MEMORY)
+        lesson = min(habit.zigzag, TEACHING * usual)
+        habit.usual_zigzag = calibration.blend_fourth(habit.usual_zigzag, lesson, weight)
     elif alone:
-        habit[USUAL_ZIGZAG] = GETTING_USED * _usual_zigzag(own, habit)
+        habit.usual_zigzag = GETTING_USED * _usual_zigzag(own, habit)
 
 
 @inline
-def note_stillness(habit: Floats) -> None:
-    habit[ZIGZAG] *= STILLNESS
+def note_stillness(habit: Habits) -> None:
+    habit.zigzag *= STILLNESS
 
 
 @inline
-def _usual_zigzag(own: Floats, habit: Floats) -> float:
-    return float(max(habit[USUAL_ZIGZAG], own[RESOLUTION]))
+def _usual_zigzag(own: Health, habit: Habits) -> float:
+    return float(max(habit.usual_zigzag, own.resolution))
 
 
 @routine
 def is_noisy(row: Floats, layout: Layout, rules: Robustness, i: int, alone: bool) -> bool:
     """Tell whether the sensor scatters far more than it used to, while most of its peers do not."""
     own, habit = health(row, layout, i), habits(row, layout, i)
-    if habit[CHANGES] < (KNOWN_ALONE if alone else KNOWN_AMONG_PEERS) and habit[HELD] != NOISY:
+    if habit.changes < (KNOWN_ALONE if alone else KNOWN_AMONG_PEERS) and habit.held != NOISY:
         return False
-    factor = (NOISY_ALONE if alone else NOISY_AMONG_PEERS) * (RELEASE if habit[HELD] == NOISY else 1.0)
-    ratio = habit[ZIGZAG] / _usual_zigzag(own, habit)
+    factor = (NOISY_ALONE if alone else NOISY_AMONG_PEERS) * (RELEASE if habit.held == NOISY else 1.0)
+    ratio = habit.zigzag / _usual_zigzag(own, habit)
     if not ratio > factor:
         return False
     peers, calm = 0, 0
     for k in range(len(rules.peers)):
         peer, its = health(row, layout, k), habits(row, layout, k)
-        if k != i and rules.peers[k] == rules.peers[i] and its[CHANGES] and not is_kept_out(peer, its):
+        if k != i and rules.peers[k] == rules.peers[i] and its.changes and not is_kept_out(peer, its):
             peers += 1
-            calm += its[ZIGZAG] * factor < ratio * _usual_zigzag(peer, its)
+            calm += its.zigzag * factor < ratio * _usual_zigzag(peer, its)
     return 2 * calm > peers or not peers

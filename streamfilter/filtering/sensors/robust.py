@@ -2,17 +2,10 @@
 
 import math
 
-from streamfilter.filtering.row import STEP, Layout
+from streamfilter.filtering.row import Head, Layout
 from streamfilter.filtering.sensors.health import (
-    AGREED,
-    AGREED_EVER,
-    MOVE,
     OVERDUE,
-    REPORTED,
-    RUN,
-    RUN_BEGAN,
-    SCORE,
-    TYPICAL,
+    Agreement,
     habits,
     has_reported,
     health,
@@ -39,22 +32,22 @@ DOUBT = 100.0
 @routine
 def gate_for(row: Floats, layout: Layout, rules: Robustness, i: int) -> float:
     """Return the sensor's gate, which widens when all sensors are noisier than the model says."""
-    gate = rules.gate * max(1.0, row[layout.health + TYPICAL])
-    return gate * SUSPECT_GATE if health(row, layout, i)[RUN] >= rules.patience else gate
+    gate = rules.gate * max(1.0, Agreement(row, layout.health).typical)
+    return gate * SUSPECT_GATE if health(row, layout, i).run >= rules.patience else gate
 
 
 @routine
 def cast_vote(row: Floats, layout: Layout, rules: Robustness, i: int, z: float, move: float) -> None:
     """Record where this value says that the truth is."""
-    own, group = health(row, layout, i), row[layout.health :]
-    if own[RUN] < rules.patience:
-        if move * own[MOVE] <= 0.0:
-            own[RUN] = 0.0
+    own, group = health(row, layout, i), Agreement(row, layout.health)
+    if own.run < rules.patience:
+        if move * own.move <= 0.0:
+            own.run = 0.0
         if not math.isnan(z):
-            typical = group[TYPICAL] if group[TYPICAL] > 0.0 else 1.0
+            typical = group.typical if group.typical > 0.0 else 1.0
             typical *= MEDIAN_STEP if abs(z) > NORMAL_MEDIAN * typical else 1 / MEDIAN_STEP
-            group[TYPICAL] = max(LEAST_TYPICAL, typical)
-    own[SCORE], own[MOVE] = abs(z), move
+            group.typical = max(LEAST_TYPICAL, typical)
+    own.score, own.move = abs(z), move
 
 
 @routine
@@ -65,20 +58,20 @@ def is_shift(row: Floats, layout: Layout, rules: Robustness, i: int, gate: float
     """
     own = health(row, layout, i)
     live = is_live(own, habits(row, layout, i), rules)
-    began = own[RUN_BEGAN] if own[RUN] > 0.0 else row[STEP]
+    began = own.run_began if own.run > 0.0 else Head(row, 0).step
     voters, supporters = 1, 1
     for k in range(len(rules.peers)):
         peer, habit = health(row, layout, k), habits(row, layout, k)
         if k == i or rules.peers[k] != rules.peers[i] or is_kept_out(peer, habit):
             continue
-        if peer[REPORTED] < began and not has_reported(row, peer, rules, OVERDUE):
+        if peer.reported < began and not has_reported(row, peer, rules, OVERDUE):
             continue
         if is_live(peer, habit, rules) == live:
             voters += 1
-            supporters += peer[SCORE] > gate / 2.0 and 1 / ALIKE < peer[MOVE] / own[MOVE] < ALIKE
+            supporters += peer.score > gate / 2.0 and 1 / ALIKE < peer.move / own.move < ALIKE
         elif not live:
             return False
-    return 2 * supporters > voters and (supporters > 1 or own[RUN] + 1.0 >= rules.patience)
+    return 2 * supporters > voters and (supporters > 1 or own.run + 1.0 >= rules.patience)
 
 
 @routine
@@ -86,9 +79,9 @@ def follow_shift(
     row: Floats, layout: Layout, rules: Robustness, i: int, ratio: float, P: Floats, added: Floats, a: Floats
 ) -> None:
     """Put in doubt the states behind sensor i, whose squared error was `ratio` times what they explained."""
-    group, n_state = row[layout.health :], len(rules.reset_level)
+    group, n_state = Agreement(row, layout.health), len(rules.reset_level)
     settled = SETTLING + n_state * len(rules.peers)
-    reach = WHEN_YOUNG if group[AGREED_EVER] < settled else ON_REPEAT if group[AGREED] < settled else ON_SHIFT
+    reach = WHEN_YOUNG if group.agreed_ever < settled else ON_REPEAT if group.agreed < settled else ON_SHIFT
     for j in range(n_state):
         if rules.owners[j] != rules.peers[i] or rules.reset_level[j] > reach:
             continue
@@ -97,11 +90,11 @@ def follow_shift(
         for k in range(at + 1, len(P)):
             variance += max(P[k, k], 0.0) * P[k, at] ** 2
         inflate(at, DOUBT * ratio * variance, P, added, a)
-    group[AGREED] = 0.0
+    group.agreed = 0.0
     for k in range(len(rules.peers)):
         if rules.peers[k] == rules.peers[i]:
             peer = health(row, layout, k)
-            peer[SCORE], peer[RUN] = 0.0, 0.0
+            peer.score, peer.run = 0.0, 0.0
 
 
 @routine

@@ -8,24 +8,24 @@ from streamfilter.filtering.buffers import Posteriors, Work
 from streamfilter.filtering.kernel import counts
 from streamfilter.filtering.kernel.design import set_weights
 from streamfilter.filtering.kernel.moments import nearest
-from streamfilter.filtering.row import DRIFT, FINE, MISFIT, NOISY, OUTLIER, RANGE, SHIFT, STEP, STUCK, Layout
+from streamfilter.filtering.row import (
+    DRIFT,
+    FINE,
+    MISFIT,
+    NOISY,
+    OUTLIER,
+    RANGE,
+    SHIFT,
+    STUCK,
+    Head,
+    Layout,
+    Scale,
+)
 from streamfilter.filtering.sensors import adaptive, calibration, peers, robust
-from streamfilter.filtering.sensors.calibration import BLAMED, CALM, CONSENSUS, COUNT, LIMIT, REPLACED
+from streamfilter.filtering.sensors.calibration import LIMIT, REPLACED
 from streamfilter.filtering.sensors.health import (
-    AGREED_EVER,
-    CHANGES,
-    HELD,
-    JUMPED,
-    LAST_CHANGE,
     OVERDUE,
-    REPEATS,
-    REPORTED,
-    RESOLUTION,
-    RUN,
-    SCORE,
-    TYPICAL,
-    VALUE,
-    VERDICT,
+    Agreement,
     habits,
     has_reported,
     health,
@@ -58,20 +58,20 @@ def note_values(system: System, layout: Layout, work: Work, out: Posteriors, k: 
         if math.isnan(y):
             continue
         own, habit = health(row, layout, i), habits(row, layout, i)
-        known = habit[CHANGES] or own[REPEATS] or (own[REPORTED] and own[VERDICT] != RANGE)
-        note_report(own, row[STEP])
+        known = habit.changes or own.repeats or (own.reported and own.verdict != RANGE)
+        note_report(own, Head(row, 0).step)
         if not rules.lowest <= y <= rules.highest:
-            out.verdicts[k, i], own[VERDICT], work.y[i] = RANGE, RANGE, np.nan
+            out.verdicts[k, i], own.verdict, work.y[i] = RANGE, RANGE, np.nan
             continue
-        if own[VERDICT] == RANGE:
-            own[VERDICT], own[RUN] = OUTLIER, 0.0
+        if own.verdict == RANGE:
+            own.verdict, own.run = OUTLIER, 0.0
         if not known:
-            own[VALUE] = y
+            own.value = y
             continue
-        change = nearest(y - own[VALUE], 0.0, system.sensors.period)
+        change = nearest(y - own.value, 0.0, system.sensors.period)
         note_value(own, habit, rules, y, change)
         if change:
-            own[VERDICT] = OUTLIER if own[VERDICT] == STUCK else own[VERDICT]
+            own.verdict = OUTLIER if own.verdict == STUCK else own.verdict
             peers.note_zigzag(own, habit, change, _is_alone(row, layout, rules, i))
         else:
             peers.note_stillness(habit)
@@ -116,35 +116,33 @@ def screen(
         own, explained = health(row, layout, i), work.row_var[system.sensors.row[i]]
         square = (_on_signal_scale(system, work, i) - work.row_mean[system.sensors.row[i]]) ** 2
         if system.scale_discount:
-            square *= row[layout.scale] / row[layout.scale + 1]
-        if not (explained > 0.0 and own[SCORE] > work.gate[i]):
+            square *= Scale(row, layout.scale).alpha / Scale(row, layout.scale).beta
+        if not (explained > 0.0 and own.score > work.gate[i]):
             continue
         if system.sensors.family != GAUSSIAN:  # A rate's mean grows exponentially with its variance.
             square /= robust.DOUBT
         if hindsight or robust.is_shift(row, layout, rules, i, work.gate[i]):
             robust.follow_shift(row, layout, rules, i, square / explained, work.P, added, work.a)
-            habits(row, layout, i)[JUMPED] = 1.0
+            habits(row, layout, i).jumped = 1.0
             out.flags[k] |= SHIFT
         elif _has_moved_harmlessly(row, layout, rules, i):
             at = len(work.P) - len(rules.owners) + rules.first_deviation + i
             robust.inflate(at, robust.DOUBT * square, work.P, added, work.a)
             work.gate[i] = math.inf
-    if row[layout.health + TYPICAL] > MISFIT_RATIO and not system.sensors.adaptive:
+    if Agreement(row, layout.health).typical > MISFIT_RATIO and not system.sensors.adaptive:
         out.notes[k] |= MISFIT
 
 
 @routine
 def _gate(system: System, layout: Layout, work: Work, i: int, variance: float) -> float:
     row = work.row
-    if system.scale_discount and row[layout.health + AGREED_EVER] < SCALE_UNKNOWN:
+    if system.scale_discount and Agreement(row, layout.health).agreed_ever < SCALE_UNKNOWN:
         return math.inf
     gate = robust.gate_for(row, layout, system.robustness, i)
     if system.sensors.adaptive:
         gate *= adaptive.gate_factor(adaptive.part(row, layout, i), work.factor[i])
         if variance > 0.0:
-            gate = max(
-                gate, system.robustness.gate * health(row, layout, i)[RESOLUTION] / math.sqrt(variance)
-            )
+            gate = max(gate, system.robustness.gate * health(row, layout, i).resolution / math.sqrt(variance))
     return gate
 
 
@@ -158,68 +156,64 @@ def _compare(system: System, layout: Layout, work: Work, out: Posteriors, k: int
         if math.isnan(work.y[i]):
             continue
         own, habit, fit = health(row, layout, i), habits(row, layout, i), calibration.part(row, layout, i)
-        distance = peers.distance_from(consensus, values, i, fit, own[VALUE], period)
-        usual = calibration.usual_distance(fit, prior, own[RESOLUTION])
+        distance = peers.distance_from(consensus, values, i, fit, own.value, period)
+        usual = calibration.usual_distance(fit, prior, own.resolution)
         out.distance[k, i, 0], out.distance[k, i, 1], limit = distance, usual, LIMIT * usual
         if math.isnan(distance):
             continue
         unknown = (system.scale_discount or system.sensors.adaptive) and not prior.applied
-        if (
-            fit[COUNT] == REPLACED
-            or rules.gate == math.inf
-            or (unknown and fit[COUNT] < calibration.NEWCOMER)
-        ):
+        if fit.count == REPLACED or rules.gate == math.inf or (unknown and fit.count < calibration.NEWCOMER):
             limit = max(limit, abs(distance))
         peers.note_distance(fit, distance, limit)
         if peers.has_recovered(fit, habit):
-            habit[HELD] = FINE
-        elif habit[HELD] == DRIFT and peers.appeal(row, layout, rules, consensus, values, i, period):
+            habit.held = FINE
+        elif habit.held == DRIFT and peers.appeal(row, layout, rules, consensus, values, i, period):
             consensus = peers.poll(row, layout, rules, period, values, work.order)
             continue
-        if habit[HELD]:
+        if habit.held:
             if prior.applied and abs(distance) < peers.CLIP * limit:
                 calibration.note_excursion(fit, prior, distance)
             continue
-        if fit[CALM] >= 0.0:
-            if fit[COUNT] <= 0.0 and is_live(own, habit, rules):
+        if fit.calm >= 0.0:
+            if fit.count <= 0.0 and is_live(own, habit, rules):
                 paired = consensus.witnesses == 2 and not math.isnan(values[i])
                 centre = values[i] - distance if paired else consensus.median
-                calibration.learn(fit, prior, nearest(own[VALUE], centre, period), centre, 0.0)
-                fit[calibration.DISTANCE], newcomers = 0.0, True
+                calibration.learn(fit, prior, nearest(own.value, centre, period), centre, 0.0)
+                fit.distance, newcomers = 0.0, True
                 if paired:  # Or the other would take up the same difference again.
                     consensus = peers.poll(row, layout, rules, period, values, work.order)
         elif not is_live(own, habit, rules):
-            if fit[CALM] < -1.0 and own[REPEATS] > 1.0:
+            if fit.calm < -1.0 and own.repeats > 1.0:
                 out.verdicts[k, i] = STUCK
         elif peers.is_outvoted(row, layout, rules, consensus, values, i):
             # Without deviations the fast test goes on rejecting a sensor that has jumped.
             outlier = rules.first_deviation < 0 and abs(out.z[k, i]) > work.gate[i]
             if peers.is_apart(fit, limit) and not outlier:
-                habit[HELD] = DRIFT
-        elif (fit[COUNT] <= 0.0 or peers.is_apart(fit, limit)) and not _is_anyone_blamed(row, layout, values):
+                habit.held = DRIFT
+        elif (fit.count <= 0.0 or peers.is_apart(fit, limit)) and not _is_anyone_blamed(row, layout, values):
             out.notes[k] |= MISFIT
             # Both are believed, unless this one has just jumped or others have yet to have their say.
-            awaited = consensus.witnesses < len(work.y) and row[STEP] < len(work.y)
-            if abs(habit[LAST_CHANGE]) < abs(distance) / 2.0 and not awaited:
+            awaited = consensus.witnesses < len(work.y) and Head(row, 0).step < len(work.y)
+            if abs(habit.last_change) < abs(distance) / 2.0 and not awaited:
                 work.gate[i] = math.inf
-    row[layout.calibration + CONSENSUS] = (
+    calibration.Reference(row, layout.calibration).consensus = (
         peers.mean_of_agreeing(row, layout, consensus, values, len(work.y))
         if consensus.witnesses and not newcomers
         else consensus.median
         if consensus.witnesses
-        else row[layout.calibration + CONSENSUS]
+        else calibration.Reference(row, layout.calibration).consensus
     )
     if newcomers and prior.applied:
         set_weights(system, layout, work)
         for i in range(len(work.y)):
-            if calibration.part(row, layout, i)[COUNT] == 1.0:
+            if calibration.part(row, layout, i).count == 1.0:
                 out.z[k, i] = np.nan  # The forecast did not know the offset.
 
 
 @routine
 def _is_anyone_blamed(row: Floats, layout: Layout, values: Floats) -> bool:
     for i in range(len(values)):
-        if not math.isnan(values[i]) and calibration.part(row, layout, i)[BLAMED]:
+        if not math.isnan(values[i]) and calibration.part(row, layout, i).blamed:
             return True
     return False
 
@@ -235,15 +229,15 @@ def _judge(
     row, rules = work.row, system.robustness
     own, habit = health(row, layout, i), habits(row, layout, i)
     alone = _is_alone(row, layout, rules, i)
-    if system.sensors.family == GAUSSIAN and habit[HELD] != DRIFT:
-        habit[HELD] = NOISY if peers.is_noisy(row, layout, rules, i, alone) else FINE
-    elsewhere = abs(error) > ELSEWHERE * max(math.sqrt(var), own[RESOLUTION])
-    contradicted = elsewhere and not alone and not habit[HELD]
+    if system.sensors.family == GAUSSIAN and habit.held != DRIFT:
+        habit.held = NOISY if peers.is_noisy(row, layout, rules, i, alone) else FINE
+    elsewhere = abs(error) > ELSEWHERE * max(math.sqrt(var), own.resolution)
+    contradicted = elsewhere and not alone and not habit.held
     if verdicts[i] == STUCK or is_stuck(own, habit, rules, contradicted, system.sensors.family == POISSON):
-        verdicts[i] = own[VERDICT] = STUCK
+        verdicts[i] = own.verdict = STUCK
     else:
-        verdicts[i] = habit[HELD]
-    if habit[HELD] or (verdicts[i] == STUCK and not alone):
+        verdicts[i] = habit.held
+    if habit.held or (verdicts[i] == STUCK and not alone):
         work.y[i] = np.nan
 
 
@@ -252,8 +246,8 @@ def _has_moved_harmlessly(row: Floats, layout: Layout, rules: Robustness, i: int
     """Tell whether a sensor's outliers have lasted while it stays as close to its peers as it often is."""
     if rules.first_deviation < 0 or not rules.calibration.distance:
         return False
-    lasted = health(row, layout, i)[RUN] + 1.0 >= rules.patience
-    return bool(lasted and calibration.part(row, layout, i)[CALM] >= 0.0)
+    lasted = health(row, layout, i).run + 1.0 >= rules.patience
+    return bool(lasted and calibration.part(row, layout, i).calm >= 0.0)
 
 
 @routine
@@ -281,7 +275,7 @@ def learn(system: System, layout: Layout, work: Work, out: Posteriors, k: int) -
     total, trusted = 0.0, 0
     for i in range(len(work.y)):
         own, habit = health(row, layout, i), habits(row, layout, i)
-        if own[REPORTED] == row[STEP] and verdicts[i] <= OUTLIER and is_live(own, habit, rules):
+        if own.reported == Head(row, 0).step and verdicts[i] <= OUTLIER and is_live(own, habit, rules):
             close = not rules.calibration.distance or _learn_calibration(system, layout, row, out, k, i)
             if system.sensors.adaptive and not math.isnan(out.z[k, i]) and (close or verdicts[i] == FINE):
                 adaptive.learn(adaptive.part(row, layout, i), work.factor[i], out.z[k, i])
@@ -301,10 +295,10 @@ def _learn_calibration(system: System, layout: Layout, row: Floats, out: Posteri
     if math.isnan(distance):
         return True
     if out.verdicts[k, i] == OUTLIER:
-        sudden = fit[BLAMED] > 0.0 or abs(fit[calibration.DISTANCE]) < abs(distance) / 2.0
-        fit[BLAMED] = sudden and fit[CALM] < 0.0 and fit[COUNT] > 0.0
-    elif fit[CALM] >= 0.0 and not math.isnan(out.z[k, i]):
-        consensus = row[layout.calibration + CONSENSUS]
-        y = nearest(health(row, layout, i)[VALUE], consensus, system.sensors.period)
+        sudden = fit.blamed > 0.0 or abs(fit.distance) < abs(distance) / 2.0
+        fit.blamed = sudden and fit.calm < 0.0 and fit.count > 0.0
+    elif fit.calm >= 0.0 and not math.isnan(out.z[k, i]):
+        consensus = calibration.Reference(row, layout.calibration).consensus
+        y = nearest(health(row, layout, i).value, consensus, system.sensors.period)
         calibration.learn(fit, system.robustness.calibration, y, consensus, distance)
-    return bool(fit[CALM] >= 0.0)
+    return bool(fit.calm >= 0.0)

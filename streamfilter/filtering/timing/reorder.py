@@ -11,10 +11,25 @@ from streamfilter.filtering.buffers import Batch, Posteriors
 from streamfilter.filtering.row import Layout
 from streamfilter.filtering.statespace.system import System, Timing
 from streamfilter.jit import Floats, inline, routine, view
+from streamfilter.jit.fields import Fields
 
-ORDER, AT, UTC_OFFSET, _VALUES = range(4)
-"""A kept reading: the stream's time after it, its own time, and its offset from UTC. Then come its values,
-each one's own variance or exposure, and its regressors."""
+
+class Queue(Fields):
+    """The start of the `reorder` section."""
+
+    count: int
+
+
+class Kept(Fields):
+    """The start of a kept reading. Then come its values, their variances or exposures, and regressors."""
+
+    order: float
+    """The stream's time after it."""
+    at: float
+    utc_offset: float
+
+
+_VALUES = Kept.size
 
 
 class Replay(NamedTuple):
@@ -41,9 +56,10 @@ def section_size(system: System, core: int) -> int:
 
 @inline
 def count(row: Floats, layout: Layout, timing: Timing) -> int:
-    if not 0.0 <= row[layout.reorder] <= timing.reorder:
-        row[layout.reorder] = 0.0
-    return int(row[layout.reorder])
+    queue = Queue(row, layout.reorder)
+    if not 0 <= queue.count <= timing.reorder:
+        queue.count = 0
+    return queue.count
 
 
 @view
@@ -61,7 +77,7 @@ def _entry(row: Floats, layout: Layout, replay: Replay, index: int) -> Floats:
 @routine
 def position(row: Floats, layout: Layout, replay: Replay, kept: int, at: float) -> int:
     """Return how many of the kept readings are no later than `at`."""
-    while kept and _entry(row, layout, replay, kept - 1)[ORDER] > at:
+    while kept and Kept(_entry(row, layout, replay, kept - 1), 0).order > at:
         kept -= 1
     return kept
 
@@ -78,15 +94,12 @@ def insert(
     row: Floats, layout: Layout, replay: Replay, index: int, batch: Batch, k: int, at: float, order: float
 ) -> None:
     """Keep reading k of the batch, in the place `index`."""
-    for later in range(int(row[layout.reorder]), index, -1):
+    for later in range(Queue(row, layout.reorder).count, index, -1):
         _move(row, layout, replay, later, later - 1)
-    row[layout.reorder] += 1.0
+    Queue(row, layout.reorder).count += 1
     entry, n = _entry(row, layout, replay, index), batch.y.shape[1]
-    entry[ORDER], entry[AT], entry[UTC_OFFSET] = (
-        order,
-        at,
-        batch.utc_offset[k] if len(batch.utc_offset) else 0.0,
-    )
+    kept = Kept(entry, 0)
+    kept.order, kept.at, kept.utc_offset = order, at, batch.utc_offset[k] if len(batch.utc_offset) else 0.0
     own = batch.exposure if len(batch.exposure) else batch.variance
     for i in range(n):
         entry[_VALUES + i], entry[_VALUES + n + i] = batch.y[k, i], own[k, i] if len(own) else np.nan
@@ -96,8 +109,8 @@ def insert(
 
 @routine
 def drop_oldest(row: Floats, layout: Layout, replay: Replay) -> None:
-    row[layout.reorder] -= 1.0
-    for index in range(int(row[layout.reorder])):
+    Queue(row, layout.reorder).count -= 1
+    for index in range(Queue(row, layout.reorder).count):
         _move(row, layout, replay, index, index + 1)
 
 
@@ -105,14 +118,14 @@ def drop_oldest(row: Floats, layout: Layout, replay: Replay) -> None:
 def unpack(row: Floats, layout: Layout, replay: Replay, index: int) -> float:
     """Put a kept reading in `replay.batch`, and return its time."""
     entry, batch, n = _entry(row, layout, replay, index), replay.batch, replay.batch.y.shape[1]
-    batch.utc_offset[0] = entry[UTC_OFFSET]
+    batch.utc_offset[0] = Kept(entry, 0).utc_offset
     for i in range(n):
         batch.y[0, i], batch.variance[0, i] = entry[_VALUES + i], entry[_VALUES + n + i]
     for i in range(batch.x.shape[1]):
         batch.x[0, i] = entry[_VALUES + 2 * n + i]
     for i in range(replay.out.verdicts.size):
         replay.out.verdicts[0, i] = 0
-    return float(entry[AT])
+    return Kept(entry, 0).at
 
 
 @routine
