@@ -2,12 +2,14 @@
 
 import asyncio
 from collections.abc import Iterator, Sequence
-from itertools import chain
+from itertools import islice
 from typing import Protocol
 
 from streamfilter.autoconfig.discovery.messages import message_samples
-from streamfilter.autoconfig.sample import MOST_ROWS, Sample, table_sample
+from streamfilter.autoconfig.sample import Sample, table_sample
 from streamfilter.config import Config
+from streamfilter.files.csv.binding import expected_names
+from streamfilter.files.csv.sniffer import Table
 from streamfilter.files.reader import as_text, batches, is_table, message_blocks
 from streamfilter.files.source import LineSource
 from streamfilter.files.stderr import note
@@ -15,7 +17,7 @@ from streamfilter.wire.input.decoder import Decoder
 from streamfilter.wire.input.documents import Parser
 from streamfilter.wire.reading import Decoded, Record
 
-MOST_RECORDS = 40_000
+MOST_ROWS, MOST_RECORDS = 20_000, 40_000
 
 
 class Feed(Protocol):
@@ -38,12 +40,13 @@ class FileFeed:
 
     def samples(self, config: Config) -> list[Sample]:
         if is_table(self._source):
-            sample = table_sample(self._source, config)
+            table = Table(self._source, config.input, expected_names(config))
+            sample = table_sample(table, islice(table.rows(), 5), config)
             self._rows = len(sample)
             return [sample]
-        records = chain.from_iterable(own for _, own in message_blocks(self._source))
+        records = (own for _, own in islice(message_blocks(self._source), 6))
         parser = Parser(as_text(config.input), config.limits, lambda *_: False)
-        return message_samples(self.name, records, parser, config, MOST_ROWS)
+        return message_samples(self.name, records, parser, config)
 
     def batches(self, config: Config) -> Iterator[Decoded]:
         room = self._rows * len(config.inputs)
@@ -69,7 +72,7 @@ class TopicFeed:
             asyncio.run(
                 parser.registry.fetch(part for record in self._records for part in (record.key, record.value))
             )
-        return message_samples(self.name, self._records, parser, config, MOST_RECORDS)
+        return message_samples(self.name, [self._records], parser, config)
 
     def batches(self, config: Config) -> Iterator[Decoded]:
         decoder, room = Decoder(config), MOST_RECORDS * len(config.inputs)

@@ -14,6 +14,7 @@ from streamfilter.autoconfig.discovery.grouping import MOST_QUANTITIES, FeedLayo
 from streamfilter.autoconfig.sample import Sample
 from streamfilter.config.input import as_list
 from streamfilter.errors import UsageError
+from streamfilter.files.errors import NoSuchField
 from streamfilter.files.stderr import listed
 from streamfilter.wire.input.paths import last_name
 
@@ -79,7 +80,7 @@ def find_quantities(
 
 def _lay_out(
     samples: list[Sample], group: bool | None, sensor: list[str]
-) -> tuple[list[Quantity], list[str], dict[str, str], list[UsageError]]:
+) -> tuple[list[Quantity], list[str], dict[str, str], list[NoSuchField]]:
     quantities, reasons, problems = [], [], []
     unused: dict[str, str] = {}
     for sample in samples:
@@ -87,9 +88,7 @@ def _lay_out(
             finder = LayoutFinder(sample, group, sensor)
             layouts = finder.layouts()
             quantities += [Quantity(_name(layout, sample, len(layouts) == 1), layout) for layout in layouts]
-        except UsageError as error:
-            if not re.search(r"has no (column|field) |is empty in every row", str(error)):
-                raise
+        except NoSuchField as error:
             problems.append(error)
         else:
             reasons += finder.reasons

@@ -1,32 +1,71 @@
-"""Part of a feed as named columns of text, whether it is CSV or messages."""
+"""Part of a feed as named columns, taken from the same cells that the mapper reads."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from itertools import chain, islice
-from typing import Any
+from typing import Any, NamedTuple
 
 import msgspec
 import numpy as np
 from numpy.typing import NDArray
 
 from streamfilter.config import Config
+from streamfilter.config.input import InputSettings
 from streamfilter.errors import UsageError
-from streamfilter.files.csv.cells import Problems, each, label, number_reader, time_reader
-from streamfilter.files.csv.column_roles import ColumnFinder, expected_names
+from streamfilter.files.csv.binding import find_column
+from streamfilter.files.csv.cells import Conventions, CsvCells, label
 from streamfilter.files.csv.dates import are_serial_dates, compact_form, written_form
 from streamfilter.files.csv.numbers import without_unit
+from streamfilter.files.csv.rows import Rows as TableRows
 from streamfilter.files.csv.sniffer import SAMPLE_LINES, Kind, Table, column_kind
-from streamfilter.files.source import LineSource
+from streamfilter.files.errors import NeedsSetting, NoSuchField
 from streamfilter.jit import Floats
 from streamfilter.settings import suggestion
+from streamfilter.wire.columns import factorized
+from streamfilter.wire.input.cells import Cells, ListedCells, Mask, Problems
 from streamfilter.wire.input.paths import last_name
 from streamfilter.wire.input.scalars import Clock, Numbers
 
-MOST_ROWS = 20_000
-MOST_CELLS = 3_000_000
+_LONGEST_CELL = 1024
 
 Rows = NDArray[np.intp]
+
+
+class Column(NamedTuple):
+    """The cells that are not missing: row `rows[k]` has `texts[codes[k]]`."""
+
+    rows: NDArray[np.int32]
+    codes: NDArray[np.int32]
+    texts: list[str]
+
+    def moved(self, places: Rows) -> "Column":
+        """Give each row a new place, in order, or drop it for -1."""
+        rows = places[self.rows]
+        order = np.flatnonzero(rows >= 0)
+        order = order[np.argsort(rows[order], kind="stable")]
+        used, codes = np.unique(self.codes[order], return_inverse=True)
+        texts = list(map(self.texts.__getitem__, used.tolist()))
+        return Column(rows[order].astype(np.int32), codes.astype(np.int32), texts)
+
+
+class ColumnBuilder:
+    """Gathers a column piece by piece, and holds each distinct text once."""
+
+    def __init__(self, missing: frozenset[str]) -> None:
+        self._missing = missing
+        self._codes: dict[str, int] = {}
+        self._pieces: list[tuple[NDArray[np.int32], NDArray[np.int32]]] = []
+
+    def add(self, rows: Rows, cells: list[str]) -> None:
+        piece, known = factorized(cells), self._codes
+        texts = (text[:_LONGEST_CELL] for text in piece.values)
+        own = [-1 if t.strip().lower() in self._missing else known.setdefault(t, len(known)) for t in texts]
+        codes = np.array(own, dtype=np.int32)[piece.codes]
+        self._pieces.append((rows[codes >= 0].astype(np.int32), codes[codes >= 0]))
+
+    def column(self) -> Column:
+        rows, codes = map(np.concatenate, zip(*self._pieces, strict=True))
+        return Column(rows, codes, list(self._codes))
 
 
 @dataclass
@@ -36,8 +75,8 @@ class Sample:
     name: str
     names: list[str]
     """Columns, or paths into the messages."""
-    columns: list[list[str]]
-    """A missing value is empty."""
+    columns: list[Column]
+    size: int
     config: Config
     table: Table | None = None
     received: Floats | None = None
@@ -50,37 +89,49 @@ class Sample:
     """Whether `where` lets by messages that are not in this sample."""
     _numbers: dict[int, Floats] = field(default_factory=dict, init=False)
     _codes: dict[int, tuple[Rows, list[str]]] = field(default_factory=dict, init=False)
+    _counts: dict[frozenset[int], int] = field(default_factory=dict, init=False)
 
     def __len__(self) -> int:
-        return len(self.columns[0])
+        return self.size
 
     @cached_property
     def first_cells(self) -> list[list[str]]:
-        return [list(islice(filter(None, column), SAMPLE_LINES)) for column in self.columns]
+        """The first cells of each column, without any unit."""
+        cells = [[own.texts[code] for code in own.codes[:SAMPLE_LINES].tolist()] for own in self.columns]
+        units = self.table.units if self.table else [""] * len(cells)
+        return [
+            [without_unit(c, unit) for c in own] if unit else own
+            for own, unit in zip(cells, units, strict=True)
+        ]
 
     @cached_property
     def kinds(self) -> list[Kind]:
         """A column that is mostly a word for "no value" is numeric all the same."""
         return [column_kind(set(cells) if len(set(cells)) > 3 else cells) for cells in self.first_cells]
 
+    def present(self, column: int) -> Mask:
+        mask = np.zeros(len(self), dtype=bool)
+        mask[self.columns[column].rows] = True
+        return mask
+
     def take(self, rows: Rows, **changes: Any) -> "Sample":
-        chosen = rows.tolist()
-        columns = [list(map(column.__getitem__, chosen)) for column in self.columns]
-        return replace(
-            self, columns=columns, received=None if self.received is None else self.received[rows], **changes
-        )
+        places = np.full(len(self), -1)
+        places[rows] = np.arange(len(rows))
+        columns = [column.moved(places) for column in self.columns]
+        received = None if self.received is None else self.received[rows]
+        return replace(self, columns=columns, size=len(rows), received=received, **changes)
 
     def find(self, path: str, setting: str) -> int:
         """Find the column that an option names: by its path or, if that is unique, its last name."""
         if self.table:
-            return ColumnFinder(self.table, self.config, self.config.input).find(path, setting)
+            return find_column(self.table, path, setting)
         for spelling in (path, f"tags.{path}", f"fields.{path}", path.removeprefix("payload.")):
             if spelling in self.names:
                 return self.names.index(spelling)
         if len(alike := [i for i, name in enumerate(self.names) if last_name(name) == path]) == 1:
             return alike[0]
         hint = suggestion(path, self.names)[:500]
-        raise UsageError(f"--{setting}: {self.name} has no field {path!r}; {hint}")
+        raise NoSuchField(f"--{setting}: {self.name} has no field {path!r}; {hint}")
 
     def time_settings(self, columns: list[int]) -> dict[str, Any]:
         """Return the settings that messages' times need, since those are not detected one by one."""
@@ -89,63 +140,60 @@ class Sample:
             return {}
         if are_serial_dates(self.first_cells[columns[0]]):
             return {"time_unit": "spreadsheet"}
-        form = compact_form(self.first_cells[columns[0]]) or written_form(self.columns[columns[0]])
+        form = compact_form(self.first_cells[columns[0]]) or written_form(self.columns[columns[0]].texts)
         return {"time_format": form} if form else {}
 
     def times(self, columns: list[int]) -> Floats:
         """Read the times, with NaN where there is none. If most rows have none, they are not understood."""
-        rows = list(zip(*(self.columns[i] for i in columns), strict=True))
-        problems: Problems = {}
-        settings = self.config.input
-        if self.table:
-            times = time_reader(self.table, columns, settings)(rows, problems)
-        else:
-            clock = Clock(msgspec.structs.replace(settings, **self.time_settings(columns)))
-            times = each(
-                lambda row: clock.of_parts(list(row)) if row[1:] else clock.seconds(row[0]), rows, problems
-            )
-        if len(problems) > len(rows) / 2:
-            problem = str(problems[min(problems)]).removesuffix("; see input.time_format")
-            remedy = "" if "set input." in problem else "; set input.time_format"
-            raise UsageError(
-                f"{self.name}, {' and '.join(self.names[i] for i in columns)}: {problem}{remedy}"
-            )
-        return np.array(times, dtype=float)
+        settings = msgspec.structs.replace(self.config.input, **self.time_settings(columns))
+        cells, problems = self._cells({i: self._listed(i) for i in columns}, settings), Problems()
+        times, _ = cells.times(list(map(str, columns)), cells.rows, Clock(settings), problems)
+        if len(problems) > len(self) / 2:
+            names = " and ".join(self.names[i] for i in columns)
+            raise NeedsSetting(f"{self.name}, {names}: {problems[min(problems)].detail}")
+        return times
 
     def numbers(self, column: int) -> Floats:
         """Read a column as numbers, with NaN where there is none."""
         if column not in self._numbers:
-            if self.table:
-                numbers = number_reader(self.table, column, self.config.input)(self.columns[column], {})
-            else:
-                read = Numbers(self.config.input.missing).one
-                numbers = each(lambda cell: read(cell, ""), self.columns[column], {})
-            self._numbers[column] = np.array(numbers, dtype=float)
+            (rows, codes, texts), settings = self.columns[column], self.config.input
+            cells = self._cells({column: texts}, settings)
+            self._numbers[column] = np.full(len(self), np.nan)
+            self._numbers[column][rows] = cells.numbers(
+                str(column), cells.rows, Numbers(settings.missing), {}
+            )[codes]
         return self._numbers[column]
 
     def codes(self, column: int) -> tuple[Rows, list[str]]:
         """Number a column's labels. Returns each row's number, with -1 for an empty one, and the labels."""
         if column not in self._codes:
-            known = {"": -1}
-            cells = map(label, self.columns[column]) if self.table else self.columns[column]
-            codes = np.array([known.setdefault(cell, len(known) - 1) for cell in cells], dtype=np.intp)
-            self._codes[column] = codes, list(known)[1:]
+            rows, own, texts = self.columns[column]
+            labels, codes = (
+                factorized(list(map(label, texts)) if self.table else texts),
+                np.full(len(self), -1),
+            )
+            codes[rows] = labels.codes[own]
+            self._codes[column] = codes, labels.values
         return self._codes[column]
 
     def keys(self, columns: Sequence[int]) -> Rows:
         """Number each row's combination of labels, with -1 where one of them is empty."""
         keys, whole = np.zeros(len(self), dtype=np.intp), np.ones(len(self), dtype=bool)
         for codes, labels in map(self.codes, columns):
-            keys = np.unique(keys * (len(labels) + 1) + codes, return_inverse=True)[1]
+            if keys.max(initial=0) > len(self):
+                keys = np.unique(keys, return_inverse=True)[1]
+            keys = keys * (len(labels) + 1) + codes
             whole &= codes >= 0
         return np.where(whole, keys, -1)
 
     def count(self, columns: Sequence[int]) -> int:
-        keys = self.keys(columns)
-        return len(np.unique(keys[keys >= 0]))
+        if (known := frozenset(columns)) not in self._counts:
+            keys = self.keys(columns)
+            self._counts[known] = len(np.unique(keys[keys >= 0]))
+        return self._counts[known]
 
     def split(self, columns: Sequence[int], rows: Rows | None = None) -> dict[str, Rows]:
-        """Group rows by their labels, which are joined as the decoder joins them."""
+        """Group rows by their labels, which are joined as the mapper joins them."""
         rows = np.arange(len(self)) if rows is None else rows
         coded = [self.codes(column) for column in columns]
         for codes, _ in coded:
@@ -157,20 +205,27 @@ class Sample:
         groups = np.split(rows, np.flatnonzero(changes) + 1)
         return {"/".join(labels[codes[own[0]]] for codes, labels in coded): own for own in groups}
 
+    def _listed(self, column: int) -> list[str]:
+        rows, codes, texts = self.columns[column]
+        cells = np.full(len(self), "", dtype=object)
+        cells[rows] = np.array(texts, dtype=object)[codes]
+        return list(cells.tolist())
 
-def table_sample(source: LineSource, config: Config) -> Sample:
-    """Take the first rows of a CSV file."""
-    table = Table(source, config.input, expected_names(config))
-    width, missing = len(table.names), Numbers(config.input.missing).words
-    cells = chain.from_iterable(part.cells for part in table.rows())
-    rows = list(
-        islice((row for row in cells if len(row) >= width and any(row)), min(MOST_ROWS, MOST_CELLS // width))
-    )
-    if not rows:
-        raise UsageError(f"{source.name} holds no readings")
-    columns = [
-        ["" if (cell := row[i].strip()).lower() in missing else cell for row in rows] for i in range(width)
-    ]
-    for column, unit in zip(columns, table.units, strict=True):
-        column[:] = [without_unit(cell, unit) for cell in column] if unit else column
-    return Sample(source.name, table.names, columns, config, table)
+    def _cells(self, columns: dict[int, list[str]], settings: InputSettings) -> Cells:
+        """Give texts back to their source's way of reading them. A column's path is its number."""
+        if self.table:
+            return CsvCells(columns, Conventions(self.table, settings, {str(i): i for i in columns}))
+        return ListedCells({str(i): texts for i, texts in columns.items()})
+
+
+def table_sample(table: Table, parts: Iterable[TableRows], config: Config) -> Sample:
+    width, size = len(table.names), 0
+    builders = [ColumnBuilder(Numbers(config.input.missing).words) for _ in table.names]
+    for part in parts:
+        rows = [row for row in part.cells if len(row) >= width and any(row)]
+        for builder, cells in zip(builders, zip(*rows, strict=False), strict=False):
+            builder.add(np.arange(size, size + len(rows)), list(map(str.strip, cells)))
+        size += len(rows)
+    if not size:
+        raise UsageError(f"{table.source.name} holds no readings")
+    return Sample(table.source.name, table.names, [one.column() for one in builders], size, config, table)

@@ -58,6 +58,7 @@ def init(
     if file and (bootstrap_servers or config):
         raise UsageError(f"{'--config' if config else '--bootstrap-servers'} goes with --topic")
     from streamfilter.autoconfig import Overrides, propose_for_file, propose_for_topic
+    from streamfilter.files.errors import NeedsSetting
 
     stated = dict(map(_setting, settings or []))
     for part, given in {"stream": stream, "sensor": sensor, "time": time, "values": values}.items():
@@ -70,9 +71,7 @@ def init(
             if file
             else propose_for_topic(str(topic), bootstrap_servers, config, overrides)
         )
-    except UsageError as error:
-        if "set input." not in str(error):
-            raise
+    except NeedsSetting as error:
         raise UsageError(f"{error} (with init, as --set NAME=VALUE)") from None
     sys.stdout.buffer.write(text.encode())
 

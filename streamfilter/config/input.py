@@ -25,6 +25,10 @@ class InputSettings(Settings, frozen=True, kw_only=True):
     exposure: Paths = None
     trials: Paths = None
     where: dict[str, Any] | None = None
+    unless: dict[str, Any] | None = None
+    quality: Paths = None
+    good: tuple[bool | int | str, ...] = ()
+    unit: Paths = None
     missing: tuple[float | str, ...] = ()
     time_unit: Literal["auto", "s", "ms", "us", "ns", "spreadsheet"] = "auto"
     time_zone: str = "UTC"
@@ -44,10 +48,12 @@ class InputSettings(Settings, frozen=True, kw_only=True):
                 "with sensor, a reading is one number, so values must be one field; "
                 "write an [[input]] table for each quantity"
             )
-        for name in ("variance", "exposure", "trials"):
+        for name in ("variance", "exposure", "trials", "quality"):
             fields = getattr(self, name)
             if isinstance(fields, list) and isinstance(self.values, list) and len(fields) != len(values):
                 raise ValueError(f"{name} must be one field, or one for each of the {len(values)} in values")
+        if self.good and not self.quality:
+            raise ValueError("good needs quality, the field that holds these marks")
         if self.format == "avro" and not self.schema_registry:
             raise ValueError('format = "avro" needs schema_registry, the address of the registry')
         if self.schema_registry and not self.schema_registry.startswith(("http://", "https://")):
@@ -59,7 +65,7 @@ class InputSettings(Settings, frozen=True, kw_only=True):
         if self.protobuf_message and not self.protobuf_schema:
             raise ValueError("protobuf_message needs protobuf_schema, the file that defines it")
         lists = max((path.count("[*]") for path in values), default=0)
-        for name in ("stream", "sensor", "time"):
+        for name in ("stream", "sensor", "time", "quality"):
             if any(path.count("[*]") > lists and path[0] != "=" for path in as_list(getattr(self, name))):
                 raise ValueError(f"{name} runs over a list with [*] that values does not")
         if self.separator in ('"', "\n", "\r"):

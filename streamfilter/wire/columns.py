@@ -36,6 +36,14 @@ def names_of(values: list[Any]) -> Names:
     return column
 
 
+def factorized(values: list[Any]) -> Names:
+    """Give equal texts one code. Other values keep their own, since 1, 1.0 and true are equal too."""
+    if set(map(type, values)) - {str}:
+        return names_of(values)
+    codes = {value: code for code, value in enumerate(dict.fromkeys(values))}
+    return Names(np.fromiter(map(codes.__getitem__, values), dtype=np.int64, count=len(values)), list(codes))
+
+
 @dataclass(eq=False)
 class Columns(Sequence[Reading]):
     """Named as in `Reading`, with NaN for None. The readings themselves are made only if asked for."""

@@ -1,7 +1,6 @@
 """Which columns of a sample are its time and which are measurements, by what they hold."""
 
 import re
-from collections import Counter
 
 import numpy as np
 
@@ -48,7 +47,7 @@ def own_numbers(sample: Sample) -> list[int]:
 def find_time(sample: Sample, free: list[int]) -> list[int]:
     """Choose the columns that hold the time: a real date if there is one, else what is called a time."""
     finder = _finder(sample)
-    present = [i for i in free if sample.columns[i].count("") < 0.5 * len(sample)]
+    present = [i for i in free if len(sample.columns[i].rows) > 0.5 * len(sample)]
     present.sort(key=lambda i: 0 if sample.table else sample.names[i].count("."))
     dated = {tuple(columns): _merit(sample, columns) for columns in finder.by_content(present)}
     named = finder.by_name(present)
@@ -186,7 +185,9 @@ def missing_marks(sample: Sample, columns: list[int]) -> dict[int, list[float | 
     """
     marks: dict[float | str, list[int]] = {}
     for column in columns:
-        words = Counter(sample.columns[column]).items() if np.isnan(sample.numbers(column)).any() else ()
+        rows, codes, texts = sample.columns[column]
+        unread, counts = np.unique(codes[np.isnan(sample.numbers(column)[rows])], return_counts=True)
+        words = zip(map(texts.__getitem__, unread.tolist()), counts.tolist(), strict=True)
         recurring = [
             word
             for word, count in words

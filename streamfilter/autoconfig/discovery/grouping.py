@@ -20,9 +20,9 @@ from streamfilter.autoconfig.series import (
     usual_gap,
 )
 from streamfilter.config.input import as_list
-from streamfilter.errors import UsageError
 from streamfilter.files.csv import dates
 from streamfilter.files.csv.rows import is_undecoded
+from streamfilter.files.errors import NeedsSetting, NoSuchField
 from streamfilter.files.stderr import listed
 from streamfilter.models.kind import LATE_STEPS
 from streamfilter.wire.input.paths import last_name
@@ -89,7 +89,7 @@ class LayoutFinder:
         self._clock = np.arange(float(len(sample))) if clock is None else clock
 
     def layouts(self) -> list[FeedLayout]:
-        """Return a layout for each quantity. Raises `UsageError` if there is none."""
+        """Return a layout for each quantity. Raises `NoSuchField` if there is none."""
         sample, stream, sensor = self._sample, self._stated["stream"], self._stated["sensor"]
         site, member = find_labels(sample, self._free, stream + sensor, self._clock)
         if sample.config.input.stream:
@@ -110,7 +110,7 @@ class LayoutFinder:
             if sample.first_cells[i] and "@" not in sample.names[i]
         }
         if not values:
-            raise UsageError(fields.why_no_measurements(sample, others))
+            raise NoSuchField(fields.why_no_measurements(sample, others))
         self._marks = fields.missing_marks(sample, values)
         self._note_the_zone()
         if not sample.config.input.stream and not sensor:
@@ -242,7 +242,7 @@ class LayoutFinder:
 
     def _layout(self, stream: list[int], sensor: list[int], values: list[int], grouped: bool) -> FeedLayout:
         sample = self._sample
-        present = np.flatnonzero(np.any([list(map(bool, sample.columns[value])) for value in values], axis=0))
+        present = np.flatnonzero(np.any(list(map(sample.present, values)), axis=0))
         streams, members = self._split(stream, present), list(self._split(stream + sensor, present).values())
         layout = FeedLayout(
             self._names(self._time), self._names(stream), self._names(sensor), self._names(values), grouped
@@ -305,9 +305,9 @@ class LayoutFinder:
     def _split(self, columns: list[int], rows: Rows | None = None) -> dict[str, Rows]:
         found, names = self._sample.split(columns, rows), listed(self._names(columns))
         if not found:
-            raise UsageError(f"{self._sample.name}: {names or 'the value'} is empty in every row")
+            raise NoSuchField(f"{self._sample.name}: {names or 'the value'} is empty in every row")
         if is_undecoded("".join(found)):
-            raise UsageError(f"{self._sample.name}: {names} is not UTF-8 text; set input.encoding")
+            raise NeedsSetting(f"{self._sample.name}: {names} is not UTF-8 text; set input.encoding")
         return found
 
     def _series(self, value: int, members: list[Rows]) -> list[Series]:

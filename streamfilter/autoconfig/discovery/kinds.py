@@ -111,7 +111,7 @@ def _by_shape(sample: Sample) -> list[Sample]:
     numeric = [i for i in fields.own_numbers(sample) if not fields.is_moment(sample, i)]
     if sample.table or not numeric:
         return [sample]
-    present = np.array([list(map(bool, sample.columns[i])) for i in numeric], dtype=np.float32)
+    present = np.array(list(map(sample.present, numeric)), dtype=np.float32)
     count, shapes = connected_components(present @ present.T > 0, directed=False)
     rows = [np.flatnonzero(present[shapes == shape].any(axis=0)) for shape in range(count)]
     if count == 1 and len(rows[0]) == len(sample):

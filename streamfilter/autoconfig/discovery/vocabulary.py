@@ -9,6 +9,7 @@ from streamfilter.wire.input.paths import last_name
 _SENSOR = (
     "sensor|probe|channel|station|device|dev|mote|node|meter|logger|eui|serial|mac|entity|imei|imsi|iccid"
 )
+_ID = rf"(({_SENSOR}) ?)?(id|uu?id|eui|serial|mac|imei|rom|addr|address)( ?(no|number|addr|address))?"
 _SITE = (
     "stream|site|group|room|zone|area|building|floor|plant|line|machine|rack|farm|application|publisher|bn"
     "|facility|house|greenhouse|warehouse|cabinet|tank|vehicle|asset|tenant"
@@ -55,6 +56,11 @@ def names_a_sensor(path: str) -> bool:
     """Tell whether a field is called a device, or is an id of nothing else that is known."""
     an_id = re.fullmatch(r"n|(.*[ \d])?id", short_name(path)) is not None
     return names_a_device(path) or (an_id and not names_a_site(path) and not names_a_quantity(path))
+
+
+def is_an_id(path: str) -> bool:
+    """Tell whether a field is called an id or an address, which outlasts a name and a position."""
+    return re.fullmatch(_ID, short_name(path)) is not None
 
 
 def names_a_site(path: str) -> bool:

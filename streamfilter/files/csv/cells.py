@@ -1,35 +1,29 @@
-"""Readers for the cells of a column, set up from what the file shows of its conventions."""
+"""A table's cells, read by what the file shows of its conventions."""
 
 import re
-from collections.abc import Callable, Sequence
-from functools import lru_cache
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
+from functools import cache, lru_cache
 from itertools import chain
 from typing import Any
 
+import numpy as np
 from msgspec.structs import replace
 
-from streamfilter.config.input import InputSettings
-from streamfilter.errors import ReadingError, UsageError
+from streamfilter.config.input import InputSettings, as_list
+from streamfilter.errors import ReadingError
 from streamfilter.files.csv import dates
-from streamfilter.files.csv.numbers import NumberColumn, decimal_mark, is_ambiguous, without_unit
-from streamfilter.files.csv.rows import is_undecoded, tidy
+from streamfilter.files.csv.numbers import NumberColumn, decimal_mark, is_ambiguous
+from streamfilter.files.csv.rows import tidy
 from streamfilter.files.csv.sniffer import Table, folded, kind_of
+from streamfilter.files.errors import NeedsSetting
+from streamfilter.jit import Floats, Ints
+from streamfilter.wire.columns import Names, factorized
+from streamfilter.wire.input.cells import Cells, Mask, Problems, each, with_folds
+from streamfilter.wire.input.paths import ABSENT
 from streamfilter.wire.input.scalars import Clock, Numbers, shown
 
-Problems = dict[int, ReadingError]
-"""The first thing wrong with each bad row of a batch, by its index."""
-ColumnReader = Callable[[Sequence[Any], Problems], list[Any]]
-
-
-def each(read: Callable[[Any], Any], cells: Sequence[Any], problems: Problems) -> list[Any]:
-    values = []
-    for index, cell in enumerate(cells):
-        try:
-            values.append(read(cell))
-        except ReadingError as error:
-            problems.setdefault(index, error)
-            values.append(None)
-    return values
+_TimeReader = Callable[[list[Sequence[str]], Ints, Problems], tuple[Floats, Floats | None]]
 
 
 @lru_cache(maxsize=65_536)
@@ -39,33 +33,65 @@ def label(cell: str) -> str:
     return name[:-2] if re.fullmatch(r"[0-9]+\.0", name) else name
 
 
-def label_reader(name: str, what: str) -> ColumnReader:
-    def checked(cell: str) -> str:
-        if not (text := label(cell)):
-            raise ReadingError(f"no_{what}", f"{name} is empty")
-        if is_undecoded(text):
-            raise ReadingError(f"no_{what}", f"{name} is not UTF-8 text; set input.encoding")
-        return text
+class Conventions:
+    """How the columns at one mapping's `places` spell their numbers and times."""
 
-    def read(cells: Sequence[str], problems: Problems) -> list[Any]:
-        labels = list(map(label, cells))
-        return labels if all(labels) and "".join(labels).isascii() else each(checked, cells, problems)
-
-    return read
+    def __init__(self, table: Table, settings: InputSettings, places: Mapping[str, int]) -> None:
+        self.table, self.places = table, places
+        self.numbers = cache(lambda column: number_column(table, column, settings))
+        self.times = cache(lambda *columns: _time_reader(table, list(columns), settings))
 
 
-def number_reader(table: Table, column: int, settings: InputSettings) -> ColumnReader:
-    numbers, unit = number_column(table, column, settings), table.units[column]
+class CsvCells(Cells):
+    """Some rows of a table, by column."""
 
-    def read(cells: Sequence[str], problems: Problems) -> list[Any]:
-        if unit:
-            cells = [without_unit(cell, unit) for cell in cells]
+    blanks_are_absent = True
+
+    def __init__(
+        self, columns: Sequence[Sequence[str]] | Mapping[int, Sequence[str]], own: Conventions
+    ) -> None:
+        self._columns, self._own, self._places = columns, own, own.places
+        super().__init__(np.arange(len(columns[next(iter(own.places.values()))])))
+
+    def values(self, path: str, rows: Ints) -> list[Any]:
+        return self.labels(path, rows).listed
+
+    def present(self, path: str, rows: Ints) -> Mask:
+        return np.full(len(rows), path in self._places)
+
+    def numbers(self, path: str, rows: Ints, spelling: Numbers, problems: Problems) -> Floats:
+        if path not in self._places:
+            return np.full(len(rows), np.nan)
+        column, texts = self._own.numbers(self._places[path]), self._texts(path, rows)
         try:
-            return numbers.quickly(cells)
+            return column.quickly(texts)
         except ValueError:
-            return each(numbers.one, cells, problems)
+            return np.array(each(column.one, texts, rows, problems), dtype=float)
 
-    return read
+    def nested(self, path: str, rows: Ints, spelling: Numbers, depth: int, problems: Problems) -> Floats:
+        return self.numbers(path, rows, spelling, problems)
+
+    def times(
+        self, paths: list[str], rows: Ints, clock: Clock, problems: Problems
+    ) -> tuple[Floats, Floats | None]:
+        if paths[0] not in self._places:
+            return np.full(len(rows), np.nan), None
+        read = self._own.times(*map(self._places.__getitem__, paths))
+        return read([self._texts(path, rows) for path in paths], rows, problems)
+
+    def not_a_name(self, what: str, path: str, cell: Any) -> str:
+        name = self._own.table.names[self._places[path]]
+        return f"{name} is not UTF-8 text; set input.encoding" if cell else f"{name} is empty"
+
+    def _labels(self, path: str, rows: Ints) -> Names:
+        if path not in self._places:
+            return Names(np.zeros_like(rows), [ABSENT])
+        texts = factorized(list(self._texts(path, rows)))
+        return Names(texts.codes, [label(text) or None for text in texts.values])
+
+    def _texts(self, path: str, rows: Ints) -> Sequence[str]:
+        column = self._columns[self._places[path]]
+        return column if len(rows) == len(column) else list(map(column.__getitem__, rows.tolist()))
 
 
 def number_column(table: Table, column: int, settings: InputSettings) -> NumberColumn:
@@ -75,15 +101,15 @@ def number_column(table: Table, column: int, settings: InputSettings) -> NumberC
         # Semicolons are what spreadsheets use where the comma is taken by the decimals.
         mark = decimal_mark(table.whole_column(column)) or ("," if table.separator == ";" else None)
         if mark is None:
-            raise UsageError(
+            raise NeedsSetting(
                 f"{table.source.name}: {example!r} in {table.names[column]} is ambiguous; "
                 'set input.decimal = "," for a decimal comma, or "." if the comma marks thousands'
             )
-    return NumberColumn(table.names[column], mark, Numbers(settings.missing))
+    units = filter(None, [*as_list(settings.unit), table.units[column]])
+    return NumberColumn(table.names[column], mark, Numbers(settings.missing, units))
 
 
-def time_reader(table: Table, columns: list[int], settings: InputSettings) -> ColumnReader:
-    """Make a reader that takes each row's cells of the time columns, as a tuple."""
+def _time_reader(table: Table, columns: list[int], settings: InputSettings) -> _TimeReader:
     kinds = [table.kinds[column] for column in columns]
     if settings.time_zone == "UTC" and (
         zone := dates.zone_in_name(" ".join(table.names[i] for i in columns))
@@ -94,6 +120,7 @@ def time_reader(table: Table, columns: list[int], settings: InputSettings) -> Co
     day_first = None if settings.time_format else _day_first(table, columns)
     numbers = number_column(table, columns[0], replace(settings, missing=()))
 
+    @lru_cache(maxsize=1024)
     def seconds(cells: tuple[str, ...]) -> float | None:
         if join:
             cells = (join([cell.strip() for cell in cells]),)
@@ -110,7 +137,14 @@ def time_reader(table: Table, columns: list[int], settings: InputSettings) -> Co
         return dates.written_seconds(text, clock, day_first)
 
     one = _over_midnight(seconds) if has_no_date(table, columns) else seconds
-    return lambda cells, problems: each(one, cells, problems)
+
+    def read(texts: list[Sequence[str]], rows: Ints, problems: Problems) -> tuple[Floats, Floats | None]:
+        with suppress(ValueError):
+            if kinds == ["number"] and np.isfinite(t := clock.of_numbers(numbers.quickly(texts[0]))).all():
+                return t, None
+        return with_folds(each(one, zip(*texts, strict=True), rows, problems))
+
+    return read
 
 
 def has_no_date(table: Table, columns: list[int]) -> bool:
@@ -175,7 +209,7 @@ def _day_first(table: Table, columns: list[int]) -> bool | None:
         return None
     day_first = dates.is_day_first(chain(*(table.whole_column(column) for column in columns)))
     if day_first is None:
-        raise UsageError(
+        raise NeedsSetting(
             f"{table.source.name}: the date {shown(example)} is ambiguous (day or month first?); "
             'set input.time_format, such as "%d/%m/%Y %H:%M" or "%m/%d/%Y %H:%M"'
         )

@@ -5,7 +5,10 @@ import unicodedata
 from collections import Counter
 from collections.abc import Iterable, Sequence
 
+import numpy as np
+
 from streamfilter.errors import ReadingError
+from streamfilter.jit import Floats
 from streamfilter.wire.input.scalars import Numbers, shown, to_float
 
 _GAPS = re.compile(r"(?<=\d)[ '’](?=\d{3}(?!\d))")
@@ -83,20 +86,21 @@ class NumberColumn:
         self._mark = mark
         self._missing = missing
 
-    def quickly(self, cells: Sequence[str]) -> list[float | None]:
+    def quickly(self, cells: Sequence[str]) -> Floats:
         """Read all the cells at once, or raise `ValueError` if any of them needs a closer look."""
         text = "\n".join(cells)
         if "_" in text or (self._mark == "," and "." in text):
             raise ValueError
         if self._mark == ",":
             cells = [cell.replace(",", ".") for cell in cells]
-        numbers = [float(cell) if cell else None for cell in cells]
-        sentinels = self._missing.sentinels
-        return [None if number in sentinels else number for number in numbers] if sentinels else numbers
+        if self._missing.units:
+            cells = list(map(self._missing.without_unit, cells))
+        return self._missing.blanked(np.array([float(cell) if cell else np.nan for cell in cells]))
 
     def one(self, cell: str) -> float | None:
         if cell.strip().lower() in self._missing.words:
             return None
+        cell = self._missing.without_unit(cell) if self._missing.units else cell
         text = _plain(cell)
         if self._mark is None and is_ambiguous(cell):
             raise ReadingError(

@@ -11,6 +11,7 @@ from streamfilter.errors import UsageError
 from streamfilter.files.csv.dates import is_date
 from streamfilter.files.csv.numbers import common_unit, decimal_mark, is_number, without_unit
 from streamfilter.files.csv.rows import Rows, is_undecoded, split_rows, text_of, tidy
+from streamfilter.files.errors import NeedsSetting
 from streamfilter.files.source import Block, LineSource
 from streamfilter.files.stderr import listed
 from streamfilter.wire.input.scalars import MISSING_WORDS, Numbers
@@ -64,9 +65,11 @@ class Table:
         self._lines, shape = _find_shape(source, settings.separator, {folded(name) for name in known})
         self.separator = shape.separator
         self._first_line, self._has_header = shape.first_line, shape.header is not None
-        self.names = shape.header or [str(number) for number in range(1, shape.width + 1)]
+        self.header = shape.header or [str(number) for number in range(1, shape.width + 1)]
+        self.names = [name or f"column {number}" for number, name in enumerate(self.header, start=1)]
+        """As the header has them, with a name for each column that it leaves blank."""
         if is_undecoded("".join(self.names)):
-            raise UsageError(
+            raise NeedsSetting(
                 f"{source.name}, line {shape.header_line}: not UTF-8 text; set input.encoding "
                 '(such as "cp1251", "gbk" or "cp932"), or save the file as UTF-8'
             )
@@ -78,8 +81,8 @@ class Table:
 
     def _rows_of(self, blocks: Iterator[Block]) -> Iterator[Rows]:
         """Where files were joined, follow each further header: put its columns in the first one's order."""
-        names = set(self.names) - {""} if self._has_header else set()
-        marks, key = names | _ANNOTATIONS, next((i for i, name in enumerate(self.names) if name), 0)
+        names = set(self.header) - {""} if self._has_header else set()
+        marks, key = names | _ANNOTATIONS, next((i for i, name in enumerate(self.header) if name), 0)
         places: list[int] | None = None
         for part in split_rows(_from_line(blocks, self._first_line), self.separator):
             if places is None and marks.isdisjoint(
@@ -93,8 +96,8 @@ class Table:
                 if row and row[0] in _ANNOTATIONS:
                     continue
                 if 2 * len(names.intersection(found)) >= len(names) > 0 and not any(map(_is_data, found)):
-                    places = [found.index(name) if name and name in found else -1 for name in self.names]
-                    places, width = None if found == self.names else places, len(found)
+                    places = [found.index(name) if name and name in found else -1 for name in self.header]
+                    places, width = None if found == self.header else places, len(found)
                     continue
                 if places and len(row) >= width:
                     row = [row[place] if place >= 0 else "" for place in places]

@@ -8,6 +8,7 @@ from typing import Any
 from streamfilter.config.input import InputSettings
 from streamfilter.config.limits import Limits
 from streamfilter.errors import ReadingError
+from streamfilter.wire.input.cells import Problem
 from streamfilter.wire.input.formats import senml
 from streamfilter.wire.input.formats.connect import with_logical_types
 from streamfilter.wire.input.formats.influx import parse_influx
@@ -15,7 +16,7 @@ from streamfilter.wire.input.formats.json_msgpack import parse_json, parse_msgpa
 from streamfilter.wire.input.formats.protobuf import file_parser
 from streamfilter.wire.input.formats.schema_registry import Registry, is_framed
 from streamfilter.wire.input.paths import DecodedKey, Document, unquoted
-from streamfilter.wire.input.scalars import to_name
+from streamfilter.wire.input.scalars import shown, to_name
 from streamfilter.wire.reading import Message, Record
 
 _MSGPACK_CONTAINERS = frozenset([*range(0x80, 0xA0), *range(0xDC, 0xE0)])
@@ -37,8 +38,17 @@ class Parser:
         self.registry = Registry(address, limits.nesting) if address else None
         self._protobuf = file_parser(schema, settings.protobuf_message, limits.nesting) if schema else None
 
-    def documents(self, record: Record, received: float | None = None) -> Sequence[Any]:
-        """Return the messages in a record, out of any envelope: maps of fields, if the record is sound."""
+    def messages(self, record: Record, decode_key: bool) -> tuple[Record, list[Document | Problem]]:
+        """Return the record, and each message in it out of any envelope, or what is wrong with that one."""
+        stamp = record.timestamp
+        try:
+            documents = self._documents(record, stamp / 1e3 if stamp is not None and stamp >= 0 else None)
+            record = self.with_decoded_key(record) if decode_key else record
+        except ReadingError as error:
+            return record, [Problem(error.reason, str(error))]
+        return record, [one if type(one) is dict else _not_a_message(one) for one in documents]
+
+    def _documents(self, record: Record, received: float | None) -> Sequence[Any]:
         value, form = record.value, self._format
         if not value or (value.isspace() and not self._protobuf):
             raise ReadingError("empty", "the value is empty")
@@ -49,7 +59,8 @@ class Parser:
         try:
             parsed = self._parse(value)
         except ReadingError as error:
-            raise _with_true_format(error, record, value) from None
+            has_schema = self._protobuf or (self.registry and value[0] == 0)
+            raise error if has_schema else _with_true_format(error, record, value) from None
         if form == "senml" or (form == "auto" and type(parsed) is list and senml.is_pack(parsed)):
             return senml.resolve(parsed, received)
         if type(parsed) is list and parsed:
@@ -111,6 +122,12 @@ class Parser:
         return [_bare(payload, record) if record.key and type(payload) in (int, float) else message]
 
 
+def _not_a_message(found: object) -> Problem:
+    if isinstance(found, ReadingError):
+        return Problem(found.reason, str(found))
+    return Problem("malformed", f"expected a map of fields, not {shown(found)}")
+
+
 def _bare(parsed: Any, record: Record) -> Any:
     """Make a message of a lone number, if its record has a key to name it."""
     return {"y": parsed, "value": parsed} if record.key and type(parsed) in (int, float) else parsed
@@ -124,7 +141,7 @@ def _looks_like_influx(value: bytes) -> bool:
 
 def _with_true_format(error: ReadingError, record: Record, value: bytes) -> ReadingError:
     """Name the format of a value that could not be parsed, if it is one that shows."""
-    if error.reason != "malformed" or "Protobuf" in str(error):
+    if error.reason != "malformed":
         return error
     if "__value_schema_id" in dict(record.headers or ()):
         cause = "the schema id is in the header __value_schema_id; have the producer put it before the value"

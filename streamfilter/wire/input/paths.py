@@ -41,7 +41,12 @@ class DecodedKey(bytes):
 
 def is_plain(path: str) -> bool:
     """Tell whether the path is just a key of the message."""
-    return not path.startswith(("@", "=")) and "." not in path and "[" not in path
+    return is_field(path) and "." not in path and "[" not in path
+
+
+def is_field(path: str) -> bool:
+    """Tell a path into the message from a constant, and from a part of its record."""
+    return not path.startswith(("@", "="))
 
 
 def child_path(path: str, key: str) -> str:
@@ -71,6 +76,7 @@ def last_name(path: str) -> str:
     return pieces[-1] or path
 
 
+@lru_cache(maxsize=4096)
 def getter(path: str, topic: str | None = None) -> Getter:
     """Make a function that follows the path, and gives ABSENT where it leads nowhere.
 
@@ -104,6 +110,7 @@ def getter(path: str, topic: str | None = None) -> Getter:
     return follow
 
 
+@lru_cache(maxsize=256)
 def item_finder(path: str) -> Callable[[Document], list[Item]]:
     """Make a function that lists what the path's `[*]` steps run over in a message, in order."""
     steps = _steps(path)
@@ -204,5 +211,10 @@ def matches(value: object, globs: list[str]) -> bool:
     return text in globs or any(fnmatchcase(text, glob) for glob in globs)
 
 
+def to_label(value: object) -> str | None:
+    """Return a name as `to_name` does. As a label, true and false are names too."""
+    return str(value).lower() if isinstance(value, bool) else to_name(value)
+
+
 def _spelled(value: object) -> str:
-    return str(value).lower() if isinstance(value, bool) else to_name(value) or ""
+    return to_label(value) or ""

@@ -5,7 +5,6 @@ import reprlib
 from collections.abc import Iterable
 from contextlib import suppress
 from datetime import UTC, datetime, timedelta
-from functools import cache
 from operator import attrgetter
 from typing import Any
 
@@ -14,7 +13,6 @@ import numpy as np
 from streamfilter.config.input import InputSettings
 from streamfilter.errors import ReadingError
 from streamfilter.jit import Floats
-from streamfilter.wire.reading import Reading
 
 MISSING_WORDS = frozenset({"", "nan", "na", "n/a", "#n/a", "null", "none"})
 
@@ -67,9 +65,10 @@ def _is_unicode(text: str) -> bool:
 
 
 class Numbers:
-    """Reads numbers, with the feed's own marks for a missing one."""
+    """Reads numbers, with the feed's own marks for a missing one, and the units that may follow one."""
 
-    def __init__(self, missing: Iterable[float | str] = ()) -> None:
+    def __init__(self, missing: Iterable[float | str] = (), units: Iterable[str] = ()) -> None:
+        self.units = sorted(units, key=len, reverse=True)
         self.sentinels = {number for mark in missing if (number := to_float(mark)) is not None}
         # A producer with 32-bit floats sends -999.9 as -999.9000244.
         self.sentinels |= {float(np.float32(number)) for number in self.sentinels if 0 < number % 1 < 1}
@@ -80,11 +79,24 @@ class Numbers:
 
     def one(self, value: object, field: str) -> float | None:
         number = value if type(value) is float else to_float(value)
+        if number is None and self.units and type(value) is str:
+            number = to_float(self.without_unit(value))
         if number is not None:
             return None if number in self.sentinels else number
         if value is None or (type(value) is str and value.strip().lower() in self.words):
             return None
         raise ReadingError("invalid_value", f"{field}: {shown(value)} is not a number")
+
+    def blanked(self, numbers: Floats) -> Floats:
+        """Put NaN in place of each mark for a missing value."""
+        for sentinel in self.sentinels:
+            numbers[numbers == sentinel] = np.nan
+        return numbers
+
+    def without_unit(self, text: str) -> str:
+        text = text.strip()
+        unit = next((unit for unit in self.units if text.endswith(unit)), "")
+        return text.removesuffix(unit).rstrip() or text
 
     def nested(self, value: object, field: str, depth: int = 1) -> Any:
         """Read a number, or lists and maps of them down to `depth` levels."""
@@ -108,14 +120,6 @@ class RepeatedTime(float):
     """The first occurrence of a local time that a clock change repeats `fold` seconds later."""
 
     fold: float
-
-
-def set_time(reading: Reading, t: float | None) -> None:
-    """Give a reading its time, which is the Kafka timestamp if it has none of its own."""
-    if isinstance(t, RepeatedTime):
-        reading.t, reading.fold = float(t), t.fold
-    else:
-        reading.t = reading.received if t is None else t
 
 
 class Clock:
@@ -166,21 +170,13 @@ class Clock:
         per_second: Floats = units[np.searchsorted(_LARGEST_SECONDS * units[:-1], abs(numbers), "right")]
         return numbers / per_second
 
-    def of_many(self, values: list[Any]) -> tuple[Floats, Floats]:
-        """Convert times in any spelling, and give their folds. None is NaN, and a bad one infinity."""
+    def of_zoned_texts(self, values: list[Any]) -> Floats | None:
+        """Convert many times at once, if all are ISO 8601 with a zone."""
         with suppress(TypeError, ValueError):
             moments = [] if self._format else list(map(datetime.fromisoformat, values))
             if moments and all(map(attrgetter("tzinfo"), moments)):
-                return np.array(list(map(datetime.timestamp, moments))), np.zeros(len(values))
-
-        def convert(value: object) -> float | None:
-            try:
-                return self.seconds(value)
-            except ReadingError:
-                return np.inf
-
-        found = list(map(cache(convert) if set(map(type, values)) == {str} else convert, values))
-        return np.array(found, dtype=float), np.array([getattr(t, "fold", 0.0) for t in found])
+                return np.array(list(map(datetime.timestamp, moments)))
+        return None
 
     def of_datetime(self, moment: datetime) -> float:
         if moment.tzinfo is not None:

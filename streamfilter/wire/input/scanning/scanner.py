@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
 from functools import cache
+from operator import attrgetter
 from string import ascii_letters
 from typing import Any
 
@@ -11,6 +12,7 @@ import numpy as np
 
 from streamfilter.config.limits import Limits
 from streamfilter.jit import Bytes, Ints
+from streamfilter.wire.input.cells import OWN_STREAM, OWN_TIME
 from streamfilter.wire.input.formats.influx import unescaped
 from streamfilter.wire.input.formats.schema_registry import FRAME_BYTES, Registry
 from streamfilter.wire.input.scanning.avro_kernel import Program, scan_avro
@@ -18,8 +20,9 @@ from streamfilter.wire.input.scanning.cells import DEEPEST, LONGEST_NUMBER, ROOT
 from streamfilter.wire.input.scanning.influx_kernel import line_tree, scan_influx
 from streamfilter.wire.input.scanning.json_kernel import scan_json
 from streamfilter.wire.input.scanning.msgpack_kernel import scan_msgpack
-from streamfilter.wire.input.scanning.table import Table
+from streamfilter.wire.input.scanning.table import ScannedCells
 from streamfilter.wire.packed import Packed, list_header, pack
+from streamfilter.wire.reading import Record
 
 _FIRST_BYTES = {
     "json": b"{",
@@ -29,6 +32,7 @@ _FIRST_BYTES = {
 }
 FORMATS = tuple(_FIRST_BYTES)
 _KERNELS = {"json": scan_json, "msgpack": scan_msgpack, "influx": scan_influx}
+_OWN = {OWN_STREAM: "stream", OWN_TIME: "t"}
 _PROBES = 15
 _MOST_CELLS = 2**24
 _decode_numbers = msgspec.json.Decoder(list[float]).decode
@@ -56,6 +60,7 @@ class Scanner:
         self._registry, self._symbols = registry, list[str]()
         self._programs: dict[int, Ints | None] = {}
         self._trees: dict[str, Tree] = {}
+        paths = [_OWN.get(path, path) for path in paths]
         for form in formats:
             with suppress(ValueError):
                 self._trees[form] = (line_tree if form == "influx" else _message_tree)(paths)
@@ -68,7 +73,8 @@ class Scanner:
         forms = [self._format_of[first] for first in firsts if first in self._format_of]
         return max(forms, key=forms.count, default=None)
 
-    def scan(self, values: Sequence[bytes | None]) -> Table | None:
+    def scan(self, records: Sequence[Record], topic: str | None) -> ScannedCells | None:
+        values = list(map(attrgetter("value"), records))
         if (form := self.format_of(values)) is None:
             return None
         tree, (data, starts, lengths) = self._trees[form], pack(values).spans
@@ -83,7 +89,8 @@ class Scanner:
         numbers, hard = found.numbers[: found.used[0]], found.hard[: max(found.used[1] - 1, 0)]
         if len(hard):
             numbers[np.isinf(numbers)] = _decode_numbers(b"[%b]" % hard.tobytes())
-        return Table(found, tree.nodes, data, self._symbols, _PARSERS[form])
+        nodes = tree.nodes | {own: tree.nodes[key] for own, key in _OWN.items() if key in tree.nodes}
+        return ScannedCells(found, nodes, data, self._symbols, _PARSERS[form], records, topic)
 
     def _scan_frames(self, found: Found, data: Bytes, starts: Ints, stops: Ints) -> None:
         """Scan the messages of each schema in turn. For the others, the kernel is given no bytes."""
@@ -137,5 +144,5 @@ def load_kernel(form: str) -> None:
     if form == "avro":
         scan_avro(*arguments, np.zeros((1, 4), dtype=np.int64), np.zeros(1, dtype=np.int64))
     _KERNELS.get(form, scan_json)(*arguments, DEEPEST)
-    Table(found, {"": ROOT}, data, [], _parse_json).labels("", starts)
+    ScannedCells(found, {"": ROOT}, data, [], _parse_json).labels("", starts)
     pack([]).lines()
