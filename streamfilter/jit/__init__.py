@@ -4,7 +4,8 @@ import functools
 import hashlib
 import logging
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
@@ -15,7 +16,7 @@ from numba.core import cgutils, event
 from numba.extending import intrinsic
 from numpy.typing import NDArray
 
-from streamfilter.jit.linking import RoutineCompiler, StepCompiler
+from streamfilter.jit.cache import enable_cache
 from streamfilter.jit.progress import Progress
 
 Floats = NDArray[np.float64]
@@ -26,36 +27,58 @@ Part = bool | None
 F = TypeVar("F", bound=Callable[..., Any])
 
 _PACKAGE = Path(__file__).parents[1]
-_IMPORT = re.compile(r"^from (streamfilter[\w.]*) import (\([^)]*\)|.*)", re.MULTILINE)
+_IMPORT = re.compile(r"^ *from (streamfilter[\w.]*) import (\([^)]*\)|.*)", re.MULTILINE)
 
-# Kernels allocate nothing, so they need no reference counts, which would cost more than the arithmetic.
-# Division by zero gives infinity, as in numpy, and the kernel refuses a result that is not finite.
-_compile: Callable[..., Any] = functools.partial(
-    cast(Any, numba.njit), _nrt=False, error_model="numpy", no_cfunc_wrapper=True
-)
-_compile_step = functools.partial(_compile, no_cpython_wrapper=True, pipeline_class=StepCompiler)
+_CONFIG: Any = numba.config
+
+try:
+    from streamfilter.jit.linking import RoutineCompiler, StepCompiler
+
+    _STEP: dict[str, Any] = {"no_cpython_wrapper": True, "pipeline_class": StepCompiler}
+    _ROUTINE = _STEP | {"pipeline_class": RoutineCompiler}
+except (ImportError, AttributeError):
+    logging.getLogger(__name__).warning("with this version of numba the kernels take longer to compile")
+    _STEP = _ROUTINE = {}
 
 event.register("numba:compile", Progress())
 
 
+@contextmanager
+def _jit_enabled() -> Iterator[None]:
+    """Suspend NUMBA_DISABLE_JIT. As Python the kernels would be wrong: they rely on machine arithmetic."""
+    disabled, _CONFIG.DISABLE_JIT = _CONFIG.DISABLE_JIT, False
+    try:
+        yield
+    finally:
+        _CONFIG.DISABLE_JIT = disabled
+
+
+@_jit_enabled()
+def _compile(function: Callable[..., Any], **options: Any) -> Any:
+    # Kernels allocate nothing, so they need no reference counts, which would cost more than the arithmetic.
+    # Division by zero gives infinity, as in numpy, and the kernel refuses a result that is not finite.
+    njit: Any = numba.njit
+    return njit(function, _nrt=False, error_model="numpy", no_cfunc_wrapper=True, **options)
+
+
 def inline(function: F) -> F:
     """Compile a step of a kernel's hot path, and merge it into its caller."""
-    return cast(F, _compile_step(function, forceinline=True))
+    return cast(F, _compile(function, forceinline=True, **_STEP))
 
 
 def view(function: F) -> F:
     """Compile a step that returns a slice of an array, which a kernel can do only if numba pastes it in."""
-    return cast(F, _compile_step(function, inline="always"))
+    return cast(F, _compile(function, inline="always", **_STEP))
 
 
 def routine(function: F) -> F:
     """Compile a step on its own and for size, which is quickest. Only compiled code can call it."""
-    return cast(F, _compile_step(function, forceinline=False, pipeline_class=RoutineCompiler))
+    return cast(F, _compile(function, forceinline=False, **_ROUTINE))
 
 
 def hot_routine(function: F) -> F:
     """Compile a step on its own, for speed."""
-    return cast(F, _compile_step(function, forceinline=False))
+    return cast(F, _compile(function, forceinline=False, **_STEP))
 
 
 def primitive(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -98,13 +121,9 @@ def prefetch(context: Any, array: Any, index: Any) -> Any:
 def kernel(function: F) -> F:
     """Compile an entry point from Python on first use, and cache it on disk."""
     dispatcher = _compile(function, nogil=True)
-    try:
-        dispatcher.enable_caching()
-    except RuntimeError:
-        _warn_uncached()
-    else:
-        # numba watches only the entry point's own file, and would run stale code after its callees change.
-        dispatcher._cache._cache_file._source_stamp = _digest(Path(function.__code__.co_filename))
+    if _CONFIG.DISABLE_JIT:
+        dispatcher.compile = _jit_enabled()(dispatcher.compile)
+    enable_cache(dispatcher, _digest(Path(function.__code__.co_filename)) + str(_CONFIG.BOUNDSCHECK))
     return cast(F, dispatcher)
 
 
@@ -135,10 +154,3 @@ def _read(module: Path) -> str:
 @functools.cache
 def _digest(module: Path) -> str:
     return hashlib.sha256("".join(map(_read, sorted(sources(module)))).encode()).hexdigest()
-
-
-@functools.cache
-def _warn_uncached() -> None:
-    logging.getLogger(__name__).warning(
-        "no folder can hold the compiled kernels, so each start compiles them again; set NUMBA_CACHE_DIR"
-    )

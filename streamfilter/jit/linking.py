@@ -3,13 +3,32 @@
 Left to itself numba optimises each function together with all that it calls, and makes machine code of the
 result, so a step deep in the filter is compiled again for every caller above it. Here a step is only
 translated, and the kernel that uses it is optimised once as a whole.
+
+This uses private parts of numba. Importing it raises `ImportError` if one of them is gone.
 """
 
 import graphlib
 from typing import Any
 
-from numba.core.codegen import JITCodeLibrary
-from numba.core.compiler import Compiler
+from numba.core.codegen import JITCodeLibrary, JITCPUCodegen
+from numba.core.compiler import Compiler, CompileResult, Flags
+from numba.core.cpu import CPUContext
+
+
+def _require(owner: object, *names: str) -> None:
+    if missing := [name for name in names if not hasattr(owner, name)]:
+        raise ImportError(f"numba no longer has {missing[0]}")
+
+
+_require(
+    JITCodeLibrary(JITCPUCodegen("probe"), "probe"),
+    *("_finalized", "_linking_libraries", "_final_module", "_shared_module"),
+    *("_get_module_for_linking", "add_ir_module", "finalize"),
+)
+_require(Compiler, "compile_extra")
+_require(CompileResult, "_replace", "entry_point", "fndesc", "library", "target_context")
+_require(CPUContext, "insert_user_function")
+_require(Flags, "no_compile")
 
 
 class _Unlinked(JITCodeLibrary):
