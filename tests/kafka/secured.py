@@ -9,7 +9,8 @@ from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from urllib.parse import parse_qs, unquote_plus
 
 import trustme
-from cryptography.hazmat.primitives import serialization
+from cryptography import x509
+from cryptography.hazmat.primitives import hashes, serialization
 
 from tests.brokers import own_cluster
 
@@ -41,8 +42,20 @@ def _key(leaf, password=None):
     return key.private_bytes(serialization.Encoding.PEM, serialization.PrivateFormat.PKCS8, lock)
 
 
+def _plain_authority():
+    """One without the key usage extension, as `openssl req -x509` makes it."""
+    whole = trustme.CA()
+    full = x509.load_pem_x509_certificate(whole.cert_pem.bytes())
+    key = serialization.load_pem_private_key(whole.private_key_pem.bytes(), None)
+    dates = full.not_valid_before_utc, full.not_valid_after_utc
+    kept = [one for one in full.extensions if not isinstance(one.value, x509.KeyUsage)]
+    plain = x509.CertificateBuilder(full.issuer, full.subject, key.public_key(), 1, *dates, kept)
+    pem = plain.sign(key, hashes.SHA256()).public_bytes(serialization.Encoding.PEM)
+    return trustme.CA.from_pem(pem, whole.private_key_pem.bytes())
+
+
 def write_certificates(folder):
-    authority, stranger = trustme.CA(), trustme.CA()
+    authority, stranger = _plain_authority(), trustme.CA()
     authority.cert_pem.write_to_path(folder / "ca.pem")
     stranger.cert_pem.write_to_path(folder / "other-ca.pem")
     leaves = {

@@ -10,6 +10,7 @@ import pytest
 import rich.pretty
 import tomlkit
 from confluent_kafka.admin import AclBinding, AclBindingFilter
+from cryptography import x509
 
 from streamfilter.config import load_config, parse_config
 from streamfilter.config.security import SecuritySettings
@@ -351,3 +352,11 @@ def test_a_missing_acl_is_named(secure, without, words):
     rig.create(rig.input)
     rig.send(readings(6))
     assert words.format(rig.name) in rig.start().error()
+
+
+@pytest.mark.parametrize("listener", ["TLS", "MUTUAL"])
+def test_an_authority_without_key_usage_is_trusted_on_every_python(secure, files, listener):
+    authority = x509.load_pem_x509_certificate((files / "ca.pem").read_bytes())
+    assert not any(isinstance(one.value, x509.KeyUsage) for one in authority.extensions)
+    config = secure(listener, MUTUAL).write_config()
+    assert "no state topic" in refusal("state", "list", "-c", config, code=2)

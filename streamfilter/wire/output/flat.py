@@ -43,8 +43,8 @@ class Influx(Format):
 
     _TAGS = ("model", "reason", "sensor", "stream")
     _COUNTS = ("step", "horizon")
-    _UNWRITABLE = re.compile(r"[\x00-\x1f\x7f]|\\(?=[\\,= ]|\Z)")
-    """Parsers refuse these in a tag, or disagree on them."""
+    _UNWRITABLE = re.compile(r"[\x00-\x1f\x7f]|\\(?=[\\,= ]|\Z)|%(?=[01][0-9A-F]|7F|5C|25)")
+    """What parsers refuse in a tag or disagree on, and a % that would read as the escape for one."""
 
     def __init__(self, measurement: str) -> None:
         self._measurement = measurement
@@ -73,7 +73,7 @@ class Influx(Format):
     def texts(self, field: str, values: Packed) -> Packed:
         if field == "t":
             return values
-        if field in self._TAGS and _are_plain(values, rb"[\x00-\x20\x7f\\,=]"):
+        if field in self._TAGS and _are_plain(values, rb"[\x00-\x20\x7f\\,=%]"):
             return splice.prefixed(pack([f",{field}=".encode()])[np.zeros(len(values), np.int64)], values)
         return super().texts(field, values)
 
@@ -136,7 +136,8 @@ def avro_schema(name: str, fields: dict[str, type], narrow: set[str]) -> dict[st
         plain = {str: "string", int: "long", float: "float" if name in narrow else "double"}[kind]
         if kind is float or name in _OPTIONAL_TEXTS:
             return {"name": name, "type": ["null", plain], "default": None}
-        return {"name": name, "type": plain}
+        # With a default, a registry takes a schema that gains the field as compatible with the one before.
+        return {"name": name, "type": plain} | ({"default": "ok"} if name == "status" else {})
 
     described = [field(*item) for item in fields.items()]
     return {"type": "record", "name": name, "namespace": "streamfilter", "fields": described}

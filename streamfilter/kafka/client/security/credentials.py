@@ -15,6 +15,7 @@ from aiokafka.abc import AbstractTokenProvider
 from aiokafka.errors import KafkaError
 
 from streamfilter.config.security import SecuritySettings
+from streamfilter.config.tls import client_context
 from streamfilter.errors import ConfigError, StreamfilterError
 
 _ENDPOINT_SECONDS = 10.0
@@ -65,7 +66,7 @@ def _context(
 ) -> ssl.SSLContext:
     """Build the TLS context. Cached until a file changes: loading the system's authorities is slow."""
     try:
-        context = ssl.create_default_context(cafile=ca)
+        context = client_context(ca)
     except ssl.SSLError:
         raise ConfigError(f"kafka.security.ca_file: {ca} holds no certificate in PEM form") from None
     if certificate:
@@ -163,7 +164,7 @@ class Tokens(AbstractTokenProvider):  # type: ignore[misc]
             raise NoToken(f"{endpoint} answers without an access_token", final=True) from None
 
     def _trust(self) -> ssl.SSLContext:
-        context = ssl.create_default_context()
+        context = client_context()
         if self._security.ca_file:
             try:
                 context.load_verify_locations(self._security.ca_file)

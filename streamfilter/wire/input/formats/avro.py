@@ -54,7 +54,11 @@ def avro_parser(texts: list[str], nesting: int) -> Callable[[bytes], Any]:
 
 
 def _marked(schema: dict[str, Any]) -> dict[str, Any]:
-    """Mark a type that only Kafka Connect gives a meaning to, so that fastavro calls `_read_connect`."""
+    """Mark a type that only Kafka Connect gives a meaning to, so that fastavro calls `_read_connect`.
+
+    Defaults are dropped. Reading never uses them, and a registry may hold some that fastavro would refuse.
+    """
+    schema.pop("default", None)
     special = str(schema.get("connect.name")).startswith(("io.debezium.", "org.apache.kafka.connect.data."))
     return {"logicalType": _CONNECT} | schema if special else schema
 

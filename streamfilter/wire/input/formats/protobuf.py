@@ -11,6 +11,7 @@ from typing import Any
 from streamfilter.errors import ConfigError, ReadingError
 from streamfilter.extras import require
 from streamfilter.settings import suggestion
+from streamfilter.wire.input.formats.confluent_protos import for_protoc, restore_maps
 from streamfilter.wire.input.formats.json_msgpack import check_nesting
 
 Parser = Callable[[bytes], Any]
@@ -51,7 +52,7 @@ def framed_parser(text: str, imports: Mapping[str, str], nesting: int) -> Parser
     Raises `ValueError` for a schema that does not compile.
     """
     with tempfile.TemporaryDirectory() as folder:
-        for name, source in {**imports, _ROOT: text}.items():
+        for name, source in for_protoc({**imports, _ROOT: text}).items():
             if PurePosixPath(name).is_absolute() or ".." in PurePosixPath(name).parts:
                 raise ValueError(f"imports {name!r}, which is not a relative path")
             try:
@@ -110,6 +111,7 @@ def _load(compiled: bytes) -> list[Any]:
     pool = _library("descriptor_pool").DescriptorPool()
     try:
         protos = _library("descriptor_pb2").FileDescriptorSet.FromString(compiled).file
+        restore_maps(message for proto in protos for message in proto.message_type)
         if schemas := [pool.AddSerializedFile(proto.SerializeToString()) for proto in protos]:
             return schemas
     except (_library("message").DecodeError, TypeError, KeyError):
@@ -143,6 +145,8 @@ def _plain(message: Any) -> Any:
         return message.ToDatetime(UTC)
     if descriptor.file.name == "google/protobuf/wrappers.proto":
         return message.value
+    if descriptor.full_name == "confluent.type.Decimal":
+        return float(f"{int.from_bytes(message.value, signed=True)}e{-message.scale}")
     document: dict[str, Any] = {}
     for field in descriptor.fields:
         value = getattr(message, field.name)

@@ -7,6 +7,7 @@ from typing import Any
 from urllib.parse import quote, unquote
 
 from streamfilter.config.input import split_login
+from streamfilter.config.tls import client_context
 from streamfilter.errors import ReadingError, StreamfilterError, UsageError
 from streamfilter.wire.input.formats.avro import avro_parser, parse_schema
 from streamfilter.wire.input.formats.json_msgpack import parse_json
@@ -14,7 +15,9 @@ from streamfilter.wire.input.formats.protobuf import framed_parser
 
 FRAME_BYTES = 5
 _TIMEOUT_SECONDS = 10
-_SCHEMA_NOT_FOUND = 40403
+_NOT_FOUND = (40401, 40402, 40403)
+"""The registry's codes for no such subject, version and schema."""
+_INCOMPATIBLE = 409
 
 _Parser = Callable[[bytes], Any]
 
@@ -44,9 +47,8 @@ class Registry:
             return
         import aiohttp
 
-        timeout = aiohttp.ClientTimeout(total=_TIMEOUT_SECONDS)
         try:
-            async with aiohttp.ClientSession(headers=self._headers, timeout=timeout) as session:
+            async with self._session(self._headers) as session:
                 for schema_id in sorted(wanted - self._parsers.keys()):
                     # An id that is unknown is asked for again next time, as it may be registered by then.
                     if parser := await self._parser(session, schema_id):
@@ -61,10 +63,9 @@ class Registry:
 
         url = f"{self._address}/subjects/{quote(subject, safe='')}/versions"
         headers = self._headers | {"Content-Type": "application/vnd.schemaregistry.v1+json"}
-        timeout = aiohttp.ClientTimeout(total=_TIMEOUT_SECONDS)
         try:
             async with (
-                aiohttp.ClientSession(headers=headers, timeout=timeout) as session,
+                self._session(headers) as session,
                 session.post(url, json={"schema": json.dumps(schema)}) as response,
             ):
                 body = await response.read()
@@ -72,11 +73,23 @@ class Registry:
             if response.status == 200 and type(found := answer.get("id")) is int and 0 <= found < 2**31:
                 return found
             problem = f"HTTP {response.status} {answer.get('message', '')}".rstrip()
+            if response.status == _INCOMPATIBLE:
+                problem += (
+                    ". The subject holds a schema that ours cannot follow, as after a change of "
+                    "output.precision; write to a new topic, or relax that subject's compatibility"
+                )
         except (aiohttp.ClientError, TimeoutError, ValueError) as error:
             problem = str(error) or "no answer in time"
         raise StreamfilterError(
             f"the schema registry at {self._address} did not register {subject}: {problem}"
         )
+
+    def _session(self, headers: dict[str, str]) -> Any:
+        import aiohttp
+
+        connector = aiohttp.TCPConnector(ssl=client_context() if self._address.startswith("https") else True)
+        timeout = aiohttp.ClientTimeout(total=_TIMEOUT_SECONDS)
+        return aiohttp.ClientSession(connector=connector, headers=headers, timeout=timeout)
 
     def parse(self, value: bytes) -> Any:
         if len(value) < FRAME_BYTES or value[0] != 0:
@@ -117,7 +130,8 @@ class Registry:
             path = f"subjects/{quote(reference['subject'], safe='')}/versions/{int(reference['version'])}"
             if path not in seen:
                 seen.add(path)
-                if referred := await self._get(session, path):
+                # A version that has been soft-deleted still serves the schemas that refer to it.
+                if referred := await self._get(session, f"{path}?deleted=true"):
                     texts |= await self._references(session, referred, seen)
                     texts[reference.get("name", path)] = referred["schema"]
         return texts
@@ -127,7 +141,7 @@ class Registry:
         async with session.get(f"{self._address}/{path}") as response:
             body = await response.read()
         answer = json.loads(body) if body.lstrip().startswith(b"{") else {}
-        if response.status == 404 and answer.get("error_code") == _SCHEMA_NOT_FOUND:
+        if response.status == 404 and answer.get("error_code") in _NOT_FOUND:
             return None
         if response.status != 200 or "schema" not in answer:
             raise StreamfilterError(
