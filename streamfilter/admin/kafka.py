@@ -36,6 +36,7 @@ from streamfilter.kafka.client.connection import (
 )
 from streamfilter.kafka.client.fetcher import open_reader
 from streamfilter.kafka.client.groups import count_members, group_offset
+from streamfilter.kafka.client.protocol.requests import NO_TOPIC_ID
 from streamfilter.kafka.client.topics import Topic, Topics, inspect, names_in_use, prepare_topics
 from streamfilter.kafka.client.transaction import OFFSET_METADATA
 from streamfilter.state.record import describe_state
@@ -174,6 +175,8 @@ class TopicKeeper:
                 ledger.inputs[source.name][partition] = await self._find(source, partition, point)
         if self._settings.repartition and only is None and (self._topic is None or len(names) == 1):
             copies = ledger.topics[self._settings.repartitioned]
+            if point == "group" and len(ledger.filters) == copies.partitions:
+                return  # The group's offsets lie after what has been copied, which is still to be filtered.
             for partition in range(copies.partitions):  # What has been copied is from before the move.
                 ledger.filters[partition] = await self._find(copies, partition, "end")
 
@@ -295,7 +298,9 @@ class TopicKeeper:
         topic, streams = ledger.topics[self._settings.source], {entry.key for entry in snapshot.entries}
         if self._settings.repartition or topic.partitions == 1:
             return {key: ledger.home(key) for key in streams}
-        exported_here = 0 < len(_saved(snapshot, topic)) == len(snapshot.offsets)
+        # Streams move when partitions are added, and without ids the topic may be another of the same name.
+        same = [at for at in snapshot.offsets if at.topic_id == topic.id != NO_TOPIC_ID]
+        exported_here = len(same) == len(snapshot.offsets) == topic.partitions
         entries = snapshot.entries if exported_here else [] if self._partitioner else ledger.entries
         return {key: at or 0 for key, _, at in entries if key in streams and at in range(topic.partitions)}
 

@@ -104,9 +104,8 @@ class StateEdit:
             lost = 0 if recount or not stored else max(stored.streams - len(before), 0)
             count = len((before | changes.keys()) - self.removed(partition)) + lost
             if position := self.filters.get(partition, stored):
-                add_states(
-                    transaction, states, partition, [*changes.items()], replace(position, streams=count)
-                )
+                position = replace(position, streams=count, built_from=stored.built_from if stored else None)
+                add_states(transaction, states, partition, [*changes.items()], position)
             else:
                 transaction.add(states, partition, list(changes), list(changes.values()))
         inputs = {(at.topic, n): at for own in self.inputs.values() for n, at in own.items()}

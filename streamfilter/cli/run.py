@@ -1,5 +1,6 @@
 """`streamfilter run`."""
 
+import sys
 from enum import StrEnum
 from typing import Annotated
 
@@ -25,6 +26,8 @@ def run(
     log_format: Annotated[LogFormat, typer.Option(help="How logs are written to stderr.")] = LogFormat.text,
 ) -> None:
     """Filter readings from Kafka into posteriors, exactly once, until stopped."""
+    if sys.platform == "win32":
+        raise UsageError("`run` needs Linux or macOS; on Windows use WSL or the container image")
     exit_on_signals()
     from streamfilter.config import load_config
     from streamfilter.config.loading import read_config_text

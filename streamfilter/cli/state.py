@@ -178,7 +178,10 @@ def import_states(
 @state.command()
 def rewind(
     to: Annotated[
-        str, typer.Option(metavar="POINT", help="start, end, an offset (or line), or an ISO 8601 time.")
+        str,
+        typer.Option(
+            metavar="POINT", help="start, end, group (Kafka), an offset or line, or an ISO 8601 time."
+        ),
     ],
     reset_streams: Annotated[
         bool | None,
@@ -191,7 +194,7 @@ def rewind(
     file: Annotated[Path | None, typer.Option(help="SQLite: this file of readings alone.")] = None,
 ) -> None:
     """Choose where the input goes on."""
-    point = _point("--to", to, ("start", "end"))
+    point = _point("--to", to, ("start", "end") if database else ("start", "end", "group"))
     if reset_streams is None:
         raise UsageError(
             "add --reset-streams to start the streams afresh there, or --keep-streams to go on from their "

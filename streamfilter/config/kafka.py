@@ -24,6 +24,8 @@ class KafkaSettings(Settings, frozen=True, kw_only=True):
     dead_letter_topic: str | None = None
     repartition: bool = False
     """Always true with several input topics: their partitions need not match, and are merged by time."""
+    revision: Annotated[int, Meta(ge=0, le=2**31 - 1)] = 0
+    """Raised to change what a group reads or writes. Of two configs that differ, the higher prevails."""
     instance_id: str | None = None
     standby: bool = False
     session_timeout_ms: Milliseconds = 10_000
@@ -32,11 +34,13 @@ class KafkaSettings(Settings, frozen=True, kw_only=True):
     security: SecuritySettings = SecuritySettings()
 
     def __post_init__(self) -> None:
-        for server in self.bootstrap_servers.split(","):
+        servers = self.bootstrap_servers.split(",")
+        for number, server in enumerate(servers, start=1):
             match = _SERVER.fullmatch(server)
             if not match or int(match["port"] or 0) > 65535:
-                raise ValueError(
-                    f"bootstrap_servers: expected host:port, with commas between, not {server!r}"
+                raise ValueError(  # Without the text, which may be a URL or the like, with a secret.
+                    f"bootstrap_servers: expected host:port, with commas between, which entry {number} of "
+                    f"{len(servers)} is not. A protocol, user or password goes in [kafka.security]"
                 )
         own = [self.states, self.dead_letters, self.claims, self.repartitioned, self.router_states]
         names = [*self.input_topics, *self.output_topics, *own]

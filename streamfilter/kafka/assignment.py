@@ -1,25 +1,22 @@
 """What the group's leader decides: whose config counts, and who filters, copies and stands by. No I/O."""
 
-import hashlib
 from collections import Counter
 from collections.abc import Mapping
+from functools import partial
 
 import msgspec
 
-from streamfilter.config import Config
+from streamfilter.kafka.provenance import Fingerprint
 from streamfilter.kafka.repartition.copiers import Copier
-
-Fingerprint = dict[str, str]
-"""A digest for each setting that says what is read or where it is written."""
-
-_LOCAL_SETTINGS = {"schema_registry", "protobuf_schema"}
-"""An address or a path may differ from one machine to the next."""
 
 
 class Offer(msgspec.Struct, kw_only=True):
     """What a member says of itself when it joins."""
 
     config: Fingerprint
+    output: Fingerprint | None = None
+    """None from an earlier release. It is apart from `config`, which that release compares whole."""
+    revision: int = 0
     partitions: int
     copiers: int = 0
     """The most that would have something to copy."""
@@ -36,7 +33,9 @@ class Share(msgspec.Struct, kw_only=True):
     """What a member is given."""
 
     config: Fingerprint
-    """The group's. A member whose own differs is given nothing, and must stop."""
+    output: Fingerprint | None = None
+    """With `config`, the group's. A member whose own differ is given nothing, and must stop."""
+    revision: int = 0
     partitions: int
     copiers: int = 0
     """With `partitions`, the most that any member offered."""
@@ -47,41 +46,25 @@ class Share(msgspec.Struct, kw_only=True):
     """The offer's. A static member that restarts gets its predecessor's share, with another."""
 
 
-def fingerprint(config: Config) -> Fingerprint:
-    """Digest the settings that all members must agree on. Defaults of `[input]` are left out."""
-    kafka = config.kafka
-    settings: dict[str, object] = {
-        "kafka.input_topic": kafka.input_topics,
-        "kafka.output_topic": kafka.output_topic,
-        "kafka.events_topic": kafka.events_topic,
-        "kafka.state_topic": kafka.states,
-        "kafka.dead_letter_topic": kafka.dead_letters,
-        "kafka.repartition": kafka.repartition,
-    }
-    for number, mapping in enumerate(config.inputs):
-        table, defaults = f"input[{number}]" if number else "input", type(mapping)()
-        for name, value in msgspec.structs.asdict(mapping).items():
-            if value != getattr(defaults, name) and name not in _LOCAL_SETTINGS:
-                settings[f"{table}.{name}"] = value
-    texts = {name: msgspec.json.encode(value, order="sorted") for name, value in settings.items()}
-    return {name: hashlib.sha256(text).hexdigest()[:16] for name, text in texts.items()}
-
-
-def differences(one: Fingerprint, other: Fingerprint) -> list[str]:
-    return sorted(name for name in {*one, *other} if one.get(name) != other.get(name))
-
-
 def assign(offers: Mapping[str, Offer | None]) -> dict[str, Share]:
     """Share out the work. None is the offer of an earlier release, which knows only one copier."""
     known = {member: offer for member, offer in offers.items() if offer}
-    config = _prevailing(list(known.values()))
+    ruling = _prevailing(list(known.values()))
+    config, revision = ruling.config, ruling.revision
+    stating = [offer for offer in known.values() if offer.config == config and offer.output is not None]
+    output = _prevailing(stating).output if stating else None
     blank = Offer(config=config, partitions=0)
     accepted = {member: offer or blank for member, offer in sorted(offers.items())}
-    accepted = {member: offer for member, offer in accepted.items() if offer.config == config}
+    accepted = {
+        member: offer
+        for member, offer in accepted.items()
+        if offer.config == config and offer.output in (None, output)
+    }
     partitions = max(offer.partitions for offer in accepted.values())
     copiers = max(offer.copiers for offer in accepted.values())
+    share = partial(Share, config=config, output=output, revision=revision)
     shares = {
-        member: Share(config=config, partitions=partitions, copiers=copiers, nonce=(offer or blank).nonce)
+        member: share(partitions=partitions, copiers=copiers, nonce=(offer or blank).nonce)
         for member, offer in offers.items()
     }
     owned = _share_partitions(accepted, partitions)
@@ -95,13 +78,14 @@ def assign(offers: Mapping[str, Offer | None]) -> dict[str, Share]:
     return shares
 
 
-def _prevailing(offers: list[Offer]) -> Fingerprint:
-    """Return the config of those already at work, or else the commonest, or else the first started."""
+def _prevailing(offers: list[Offer]) -> Offer:
+    """Choose whose config counts: by revision, then one at work, then the commonest, then the oldest."""
 
-    def rank(offer: Offer) -> tuple[int, int, float]:
-        return offer.generation, sum(other.config == offer.config for other in offers), -offer.started
+    def rank(offer: Offer) -> tuple[int, int, int, float]:
+        alike = sum((other.config, other.output) == (offer.config, offer.output) for other in offers)
+        return offer.revision, offer.generation, alike, -offer.started
 
-    return max(offers, key=rank).config
+    return max(offers, key=rank)
 
 
 def _share_partitions(offers: dict[str, Offer], partitions: int) -> dict[str, list[int]]:

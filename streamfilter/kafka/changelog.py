@@ -11,6 +11,7 @@ from streamfilter.kafka.client.fetcher import Fetched, Reader, open_reader
 from streamfilter.kafka.client.groups import group_offset
 from streamfilter.kafka.client.topics import Topic
 from streamfilter.kafka.client.transaction import OFFSET_METADATA, Transaction
+from streamfilter.kafka.provenance import Provenance
 
 FORMAT = 2
 """The newest checkpoint format. It is written only with `skip`, which a reader of format 1 would ignore."""
@@ -39,6 +40,13 @@ class Checkpoint(msgspec.Struct, frozen=True, kw_only=True):
     """A copier's: no later copy from this partition has a lower order."""
     caught_up_at: float | None = None
     """A copier's: the time, by its clock, at which it had copied all of this partition."""
+    built_from: Provenance | None = None
+    """A filter's. Earlier releases store none."""
+
+    @property
+    def provenance(self) -> list[Provenance]:
+        """What a config is held to here. Without states there is nothing to mix."""
+        return [self.built_from] if self.built_from and self.streams else []
 
 
 class _Versioned(msgspec.Struct):
@@ -118,6 +126,23 @@ class StateLog:
         return list(latest.items())
 
 
+async def last_checkpoint(settings: KafkaSettings, topic: Topic, partition: int) -> Checkpoint | None:
+    """Find a partition's last committed checkpoint without reading its states: each commit ends with one."""
+    async with open_reader(settings, topic, partition) as reader:
+        start, end, step = (await reader.bounds())[0], await reader.stable_end(), 2
+        while end > start:
+            first, found = max(end - step, start), None
+            reader.seek(first)
+            while reader.position < end:
+                records = await reader.peek(4096)
+                reader.consume(len(records))
+                found = next((one.value for one in reversed(records) if one.key == CHECKPOINT_KEY), found)
+            if found:
+                return decode_checkpoint(found)
+            end, step = first, 8 * step
+    return None
+
+
 def stored_epoch(reader: Reader, offset: int) -> int | None:
     """Return the leader epoch to store with an offset. The reader knows only that of its own position."""
     return reader.epoch if offset == reader.position and reader.epoch >= 0 else None
@@ -131,9 +156,8 @@ async def seek_start(settings: KafkaSettings, reader: Reader, checkpoint: Checkp
         offset, note = await group_offset(reader.client, settings.group_id, topic.name, reader.partition)
         if offset >= 0 and note == OFFSET_METADATA:
             raise StateError(
-                f"the group has read {place} up to offset {offset}, but its state is gone: the state topic "
-                "was emptied or replaced. Bring it back with `streamfilter state import`, or start afresh "
-                "under a new kafka.group_id"
+                f"the group has read {place} up to offset {offset}, but {_loss(settings, topic)}, or start "
+                "afresh under a new kafka.group_id"
             )
         reader.seek(offset if offset >= 0 else (await reader.bounds())[0])
     elif checkpoint.topic != topic.name:
@@ -151,3 +175,17 @@ async def seek_start(settings: KafkaSettings, reader: Reader, checkpoint: Checkp
     else:
         reader.seek(checkpoint.offset, -1 if checkpoint.epoch is None else checkpoint.epoch)
     await reader.check_in_range()
+
+
+def _loss(settings: KafkaSettings, read: Topic) -> str:
+    """Say which topic held the position in the topic `read`, and how to go on without it."""
+    if read.name == settings.source:
+        return (
+            f"its state is gone: the state topic {settings.states!r} was emptied or replaced. Bring it back "
+            "with `streamfilter state import`"
+        )
+    return (
+        f"its position there is gone: the topic {settings.router_states!r} was emptied or replaced. The "
+        "streams keep their states. Go on from the group's offsets, which after a crash may be a second "
+        "behind, with `streamfilter state rewind --to group --keep-streams`"
+    )

@@ -3,6 +3,7 @@
 import asyncio
 import gc
 import logging
+import math
 import os
 import signal
 import threading
@@ -12,17 +13,20 @@ from typing import Any
 
 from streamfilter.config import Config
 from streamfilter.engine import warm_up
+from streamfilter.kafka.changelog import last_checkpoint
 from streamfilter.kafka.claims import Claims
 from streamfilter.kafka.client.connection import (
     RETRIABLE,
     describe_error,
     open_client,
     raise_if_fatal,
+    retrying,
     shared_client,
 )
 from streamfilter.kafka.client.record_batch import RecordBatch, Records
-from streamfilter.kafka.client.topics import prepare_topics
+from streamfilter.kafka.client.topics import Topic, prepare_topics
 from streamfilter.kafka.group import Group
+from streamfilter.kafka.provenance import Provenance, check_provenance
 from streamfilter.kafka.repartition.state import CopierState
 from streamfilter.kafka.task import keep_trying
 from streamfilter.kafka.worker import Worker
@@ -88,13 +92,26 @@ async def _work(config: Config, activity: Activity, stop: asyncio.Event) -> None
 
 async def _start(config: Config, activity: Activity) -> Worker:
     topics = await prepare_topics(config)
+    # Before joining: a copier, or a partition without states, has nothing of its own to check.
+    provenance = check_provenance(config, await stored_provenance(config, topics[config.kafka.states]))
     config = await with_schema_ids(config)
     await asyncio.to_thread(load_kernels, config)  # Compiling would stop the heartbeats, so it comes first.
     # A batch makes thousands of objects and no cycles; at the default threshold they are traced repeatedly.
     gc.freeze()
     gc.set_threshold(200_000, 50, 100)
     copied = CopierState(config.kafka, topics) if config.kafka.repartition else None
-    return Worker(config, activity, topics, Claims(config.kafka, topics[config.kafka.claims]), copied)
+    claims = Claims(config.kafka, topics[config.kafka.claims])
+    return Worker(config, activity, topics, claims, copied, provenance)
+
+
+async def stored_provenance(config: Config, states: Topic) -> list[Provenance]:
+    """Read what each partition's states were built from, waiting for any that has no leader."""
+
+    async def of(partition: int) -> list[Provenance]:
+        checkpoint = await retrying(lambda: last_checkpoint(config.kafka, states, partition), math.inf)
+        return checkpoint.provenance if checkpoint else []
+
+    return [one for found in await asyncio.gather(*map(of, range(states.partitions))) for one in found]
 
 
 async def _watch_topics(worker: Worker) -> None:

@@ -43,6 +43,9 @@ class DeadLetterCap:
         self.failing: set[str] = set()
         """The streams with a dead letter in this window, and no reading used since."""
         self._anonymous, self._named = window[1], 0
+        self._by_key = 0
+        """Of the named ones, those that have only a key, which is no stream's name."""
+        self._any_used = False
         self._strays: set[str] = set()
         self._stray_records = self._unkeyed_strays = self._seen_here = 0
 
@@ -64,14 +67,20 @@ class DeadLetterCap:
             self.failing.update(senders)
             self._named += bool(senders)
             self._anonymous += not senders
-        if self.failing:
-            self.failing.difference_update(used)
+        if self.failing or not self._any_used:
+            working = set(used)
+            self.failing -= working
+            self._any_used |= bool(working)
         if letters and (share := limits.dead_letter_share) < 1:
             streams = fleet()
+            self._by_key += sum(
+                not letter.streams and not all(map(streams.knows, _senders(letter))) for letter in letters
+            )
             self._count_strays(letters, streams)
             only_late = all(letter.reason == "too_late" for letter in letters)
             widespread = _most({*self.failing, *streams.others_failing}, streams, share, alone=not only_late)
-            dead = self._anonymous + self._named * widespread
+            # A key may be a gateway's, such as Telegraf's host. It is one device's only if others work.
+            dead = self._anonymous + (self._named if widespread else self._by_key * (not self._any_used))
             if dead > share * max(seen, limits.dead_letter_window) and len(letters) > share * records:
                 raise StreamfilterError(_over_the_cap(dead, seen, share, letters))
         self.window = (seen, dead)

@@ -18,6 +18,7 @@ from streamfilter.kafka.client.fetcher import Fetched, open_reader
 from streamfilter.kafka.client.transaction import Transaction, max_record_bytes, open_writer
 from streamfilter.kafka.dead_letter_cap import DeadLetterCap
 from streamfilter.kafka.dead_letters import DeadLetterRecord, add_letters
+from streamfilter.kafka.provenance import check_provenance
 from streamfilter.kafka.repartition.envelope import Routed
 from streamfilter.kafka.session import Session
 from streamfilter.kafka.sources import InputSource, RepartitionSource
@@ -63,6 +64,8 @@ class FilterSession(Session):
         self._writer = await stack.enter_async_context(open_writer(settings, partition))
         # 2. Load the states, and the checkpoint that was committed with them.
         checkpoint = await self._restore()
+        stored = checkpoint.provenance if checkpoint else []
+        self._built_from = check_provenance(worker.config, [worker.provenance, *stored])
         if checkpoint and settings.repartition and checkpoint.topic != settings.repartitioned:
             checkpoint = None
         # 3. Read on from the checkpoint.
@@ -116,6 +119,7 @@ class FilterSession(Session):
 
     async def advance(self, wait: float) -> None:
         source, worker = self._source, self.worker
+        copying = self._partition == worker.copier_partition
         if records := await source.peek(self.batch_size, wait):
             await self.fetch_schemas(self._decoder, records)
             if 4 * len(records) >= self.batch_size:
@@ -130,10 +134,9 @@ class FilterSession(Session):
             self.resize_batch(
                 len(records), seconds + time.perf_counter() - started, self.transaction.size - size
             )
-        elif not self.transaction:
+        elif not (self.transaction or source.reader.stalled or (copying and worker.copier_stalled)):
             self._activity.progressed(self._partition)
         self._strays.caught_up |= not source.behind
-        copying = self._partition == worker.copier_partition
         self._activity.lag(self._partition, source.lag + worker.copier_lag * copying)
         self._tick()
 
@@ -220,6 +223,7 @@ class FilterSession(Session):
             skip=skip or None,
             streams=len(self._engine),
             window=self._cap.window,
+            built_from=self._built_from,
         )
         add_states(transaction, self.worker.topics[self.settings.states], partition, states, checkpoint)
         new = claims.unclaimed(partition, [stream.decode() for stream, state in states if state is not None])

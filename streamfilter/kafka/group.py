@@ -12,7 +12,7 @@ from functools import partial
 import msgspec
 
 from streamfilter.errors import ConfigError
-from streamfilter.kafka.assignment import Offer, Share, assign, differences, fingerprint
+from streamfilter.kafka.assignment import Offer, Share, assign
 from streamfilter.kafka.client.connection import (
     RETRIABLE,
     describe_error,
@@ -22,6 +22,7 @@ from streamfilter.kafka.client.connection import (
 )
 from streamfilter.kafka.client.membership import Assigned, Member
 from streamfilter.kafka.filter_session import FilterSession
+from streamfilter.kafka.provenance import differences, fingerprint, output_fingerprint, refusal
 from streamfilter.kafka.repartition.copiers import Copier, useful_copiers
 from streamfilter.kafka.repartition.session import CopierSession
 from streamfilter.kafka.session import Session
@@ -40,7 +41,7 @@ class Group:
     def __init__(self, worker: Worker) -> None:
         self._worker = worker
         self._settings = worker.config.kafka
-        self._config = fingerprint(worker.config)
+        self._config, self._output = fingerprint(worker.config), output_fingerprint(worker.config)
         self._tasks: dict[int | Copier, PartitionTask] = {}
         self._standbys: dict[int, Standby] = {}
         self._generation, self._started = -1, time.time()
@@ -74,14 +75,12 @@ class Group:
             async with open_client(self._settings):
                 offer = self._offer()
                 share = self._read_share(await member.join(msgspec.json.encode(offer), _lead), offer)
-                if differing := differences(share.config, self._config):
+                output = self._output if share.output is None else share.output
+                if differing := differences(share.config | output, self._config | self._output):
                     if share.nonce != offer.nonce:  # The config may be that of our own last run.
                         return
-                    raise ConfigError(
-                        f"the group {self._settings.group_id!r} is running with another config, which "
-                        f"differs in {', '.join(differing)}. Give this config its own kafka.group_id; or, "
-                        "to change the group's, stop all its workers first"
-                    )
+                    revision = max(share.revision, self._worker.provenance.revision)
+                    raise refusal(self._worker.config, "is running with", differing, revision)
                 self._generation = member.generation
                 await self._take(share)
                 await member.stay(partial(self._outgrown, share))
@@ -96,6 +95,8 @@ class Group:
         topics = self._worker.topics
         return Offer(
             config=self._config,
+            output=self._output,
+            revision=self._settings.revision,
             partitions=topics[self._settings.source].partitions,
             copiers=useful_copiers(self._settings, topics),
             owned=[work for work in self._tasks if isinstance(work, int)],

@@ -10,6 +10,7 @@ from streamfilter.kafka.claims import Claims
 from streamfilter.kafka.client.connection import Client
 from streamfilter.kafka.client.topics import Topics, check_topics, check_unchanged, inspect
 from streamfilter.kafka.dead_letter_cap import DeadLetterCap, Fleet
+from streamfilter.kafka.provenance import Provenance
 from streamfilter.kafka.repartition.state import CopierState
 from streamfilter.monitor import Activity
 
@@ -22,11 +23,14 @@ class Worker:
     claims: Claims
     copied: CopierState | None
     """With repartitioning: what the group's copiers have committed, followed in the background."""
+    provenance: Provenance
+    """What the states are built from under this config."""
     filters: dict[int, tuple[Engine, DeadLetterCap]] = field(default_factory=dict)
     """By partition: those that are restored and in use."""
     copier_partition: int | None = None
     """The partition whose lag and failures include those of this worker's copier."""
     copier_lag: int = 0
+    copier_stalled: bool = False
     _turn: asyncio.Lock = field(default_factory=asyncio.Lock)
 
     @cached_property

@@ -97,6 +97,9 @@ def _application(backend: Backend) -> web.Application:
     async def health(request: web.Request) -> web.Response:
         return _verdict(await backend.why_unhealthy())
 
+    async def liveness(request: web.Request) -> web.Response:
+        return _verdict([])  # Answering is the test. A restart cures nothing that is wrong with Kafka.
+
     async def readiness(request: web.Request) -> web.Response:
         return _verdict(await backend.why_not_ready())
 
@@ -115,6 +118,7 @@ def _application(backend: Backend) -> web.Application:
     routes: dict[str, Handler] = {
         "/metrics": metrics,
         "/healthz": health,
+        "/livez": liveness,
         "/readyz": readiness,
         "/api/v1/status": status,
         "/api/v1/stream": stream,

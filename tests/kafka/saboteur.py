@@ -9,6 +9,7 @@ import os
 import signal
 import sys
 from contextlib import suppress
+from pathlib import Path
 
 from aiokafka.protocol.transaction import InitProducerIdRequest
 
@@ -17,7 +18,9 @@ from streamfilter.config import parse_config
 from streamfilter.config.kafka import KafkaSettings
 from streamfilter.kafka.changelog import StateLog
 from streamfilter.kafka.client import aiokafka_patches, record_batch
+from streamfilter.kafka.client.cluster import Client
 from streamfilter.kafka.client.producer import Producer
+from streamfilter.kafka.client.protocol.requests import FetchRequest
 from streamfilter.kafka.client.transaction import Writer
 from streamfilter.kafka.daemon import load_kernels
 from tests.kafka.workloads import WHOLE
@@ -111,7 +114,24 @@ def slow_commits_down():
     Producer.commit = slowly
 
 
+def tier_the_input():
+    """As a broker before 3.8 whose remote reads take a second: a fetch that waits less comes back empty."""
+    send = Client.send
+
+    async def from_remote_storage(self, node, request, *arguments, **options):
+        response = await send(self, node, request, *arguments, **options)
+        down = Path(sys.argv[3]).with_name("store-is-down").exists()
+        if isinstance(request, FetchRequest) and (down or request._wait_ms < 1000):
+            for target in (target for target in response.parts if target[0].endswith("-in")):
+                response.parts[target] = response.parts[target]._replace(data=b"")
+            await asyncio.sleep(0.01)
+        return response
+
+    Client.send = from_remote_storage
+
+
 MUTATIONS = {
+    "tiered-storage": tier_the_input,
     "slow-commits": slow_commits_down,
     "none": lambda: None,
     "no-fencing": remove_fencing,

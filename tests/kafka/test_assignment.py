@@ -4,7 +4,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from streamfilter.config import parse_config
-from streamfilter.kafka.assignment import Offer, assign, differences, fingerprint
+from streamfilter.kafka.assignment import Offer, assign
+from streamfilter.kafka.provenance import differences, fingerprint
 from streamfilter.kafka.repartition.copiers import Copier
 from tests.kafka.rig import GREENHOUSE
 
@@ -78,3 +79,24 @@ def test_the_fingerprint_covers_what_is_read_and_where_it_goes_and_nothing_else(
     assert differing(kafka={"input_topic": ["readings"], "standby": True, "bootstrap_servers": "b:1"}) == []
     assert differing(models={"m": GREENHOUSE | {"sensor_variance": 1}}, output={"precision": "single"}) == []
     assert differing(input={"schema_registry": "http://user:secret@localhost"}) == []
+
+
+def test_a_higher_revision_prevails_over_those_at_work():
+    at_work = Offer(config=OURS, output={}, partitions=2, generation=7, owned=[0, 1])
+    shares = assign({"a": at_work, "b": at_work, "c": Offer(config=THEIRS, revision=1, partitions=2)})
+    assert [share.owned for share in shares.values()] == [[], [], [0, 1]]
+    assert (shares["a"].config, shares["a"].revision) == (THEIRS, 1)
+
+
+def test_outputs_must_agree_but_a_release_that_states_none_is_let_in():
+    rows, influx = {"output.layout": "a"}, {"output.layout": "a", "output.format": "b"}
+    offers = {
+        "earlier": Offer(config=OURS, partitions=2, generation=3, started=0.0),
+        "ours": Offer(config=OURS, output=rows, partitions=2, generation=3, started=1.0),
+        "other": Offer(config=OURS, output=influx, partitions=2),
+    }
+    assert [(len(share.owned), share.output) for share in assign(offers).values()] == [
+        (1, rows),
+        (1, rows),
+        (0, rows),
+    ]

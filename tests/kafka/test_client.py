@@ -6,6 +6,7 @@ import os
 import resource
 import tracemalloc
 from contextlib import AsyncExitStack
+from urllib.error import HTTPError
 
 import psutil
 import pytest
@@ -17,11 +18,11 @@ from streamfilter.errors import StreamfilterError
 from streamfilter.kafka.client import topics
 from streamfilter.kafka.client.connection import open_client
 from streamfilter.kafka.client.fetcher import open_reader
-from streamfilter.kafka.client.protocol.requests import NO_TOPIC_ID
+from streamfilter.kafka.client.protocol.requests import NO_TOPIC_ID, ProduceRequest
 from streamfilter.kafka.client.topics import check_unchanged, prepare_topics
 from streamfilter.kafka.client.transaction import Transaction, open_writer
 from tests.kafka.direct import committed, read_all, run, topic_of, write
-from tests.kafka.rig import assert_same, readings
+from tests.kafka.rig import assert_same, readings, wait_for
 
 pytestmark = pytest.mark.usefixtures("forked_workers")
 
@@ -280,3 +281,49 @@ def test_an_answered_request_leaves_nothing_for_the_garbage_collector(rig):
                 gc.enable()
 
     assert run(garbage_of(500)) < 500
+
+
+def test_no_request_is_too_large_for_event_hubs(rig, monkeypatch):
+    sizes, encode = [], ProduceRequest.encode
+
+    def measured(request):
+        sizes.append(len(data := encode(request)))
+        return data
+
+    async def scenario():
+        transaction, topic = Transaction(), await topic_of(rig)
+        for partition in range(6):
+            transaction.add(topic, partition, [b"key"] * len(values), values)
+        async with open_writer(rig.settings, 0) as writer:
+            await writer.commit(transaction)
+
+    rig.create(rig.states, 6)
+    values = [b"%1000d" % number for number in range(2400)]
+    monkeypatch.setattr(ProduceRequest, "encode", measured)
+    run(scenario())
+    assert 900_000 < max(sizes) < 1_046_528 - 1000
+    assert [committed(rig, partition) for partition in range(6)] == [values] * 6
+
+
+@pytest.mark.parametrize("repartition", [False, True])
+def test_a_slow_tiered_store_is_waited_for_and_one_that_gives_nothing_fails_the_health_check(
+    rig, repartition
+):
+    rig.config["kafka"]["repartition"] = repartition
+    rig.config["http"]["unhealthy_after"] = 3
+    rig.create(rig.input)
+    rig.send(readings(30))
+    (rig.folder / "store-is-down").touch()
+    worker = rig.start(mutation="tiered-storage")
+    worker.wait_for_log("restored")
+
+    def stalled():
+        try:
+            worker.get("/healthz")
+        except HTTPError as refusal:
+            return b"partition 0 has made no progress" in refusal.read()
+
+    wait_for(stalled, rig.logs)
+    assert worker.get("/livez") == "ok\n"
+    (rig.folder / "store-is-down").unlink()
+    rig.finish()

@@ -2,6 +2,7 @@
 
 import json
 import random
+import time
 import zlib
 
 import pytest
@@ -21,6 +22,68 @@ def start_copiers(rig, count):
     return workers
 
 
+def start_together(rig, shares):
+    """An open transaction on the copiers' state holds them at the start, until all are in the group."""
+    blocker = rig.transactional_producer()
+    blocker.begin_transaction()
+    blocker.produce(f"{rig.name}-repartition-state", b"0", key="never committed")
+    blocker.flush()
+    workers = [rig.start() for _ in shares]
+    wait_for(lambda: sorted(len(worker.partitions or ()) for worker in workers) == shares, rig.logs)
+    blocker.abort_transaction()
+    for worker in workers:
+        worker.wait_for_log(f" of {len(shares)}\n")
+    return workers
+
+
+def filter_backlog(rig, shares, records):
+    """Send (reading, partition, timestamp) to an unkeyed topic, and only then start the workers."""
+    rig.config["kafka"]["repartition"] = True
+    rig.create(rig.input, 3)
+    rig.create(f"{rig.name}-repartition-state", 1, {"cleanup.policy": "compact"})
+    for reading, partition, timestamp in records:
+        rig.produce(json.dumps(reading), partition=partition, timestamp=timestamp)
+        rig.sent.append(reading)
+    rig.flush()
+    start_together(rig, shares)
+    output, letters = rig.tail(rig.output), rig.tail(rig.dead_letters)
+    wait_for(lambda: len(output.poll()) + len(letters.poll()) >= len(rig.sent), rig.logs)
+    assert not letters.to_end()
+
+
+by_one_or_several = pytest.mark.parametrize("shares", [[3], [1, 1, 1]], ids=["one copier", "three"])
+
+
+@by_one_or_several
+@pytest.mark.parametrize("fast", [12, 1], ids=["the gateway", "one device"])
+def test_a_backlog_from_a_fast_clock_is_filtered_in_order(rig, shares, fast):
+    def record(number):
+        t = float(start + number // 12 + 120 * (number % 12 < fast))
+        reading = {"stream": f"s{number % 12}", "t": t, "y": [20 + number % 7 / 10] * 3}
+        return reading, random.Random(number).randrange(3), int(1000 * t)
+
+    rig.config["models"]["greenhouse"] |= {"interval": 1, "silent_after": 3600}
+    start = int(time.time()) - 300
+    filter_backlog(rig, shares, map(record, range(12 * 300)))
+    assert {flag for posterior in rig.posteriors() for flag in posterior.get("flags", ())} <= {"late"}
+
+
+@by_one_or_several
+def test_equal_times_are_filtered_in_the_order_of_their_partitions_and_offsets(rig, shares):
+    chance = random.Random(0)
+    records = [
+        (
+            reading | {"t": float(EPOCH_MS // 1000 + number // 3000)},
+            chance.randrange(3),
+            EPOCH_MS + number // 3000,
+        )
+        for number, reading in enumerate(readings(12_000))
+    ]
+    filter_backlog(rig, shares, records)
+    rig.sent = [reading for reading, *_ in sorted(records, key=lambda record: (record[2], record[1]))]
+    rig.finish()
+
+
 def test_copiers_share_a_backlog_and_it_is_filtered_in_order_whoever_dies(rig):
     rig.config["kafka"]["repartition"] = True
     rig.create(rig.input, 4)
@@ -29,17 +92,8 @@ def test_copiers_share_a_backlog_and_it_is_filtered_in_order_whoever_dies(rig):
     rig.catch_up()
     worker.stop()
 
-    # An open transaction on the copiers' state holds them at the start, until all three are in the group.
     scatter(rig, 90_000, 4)
-    blocker = rig.transactional_producer()
-    blocker.begin_transaction()
-    blocker.produce(f"{rig.name}-repartition-state", b"0", key="never committed")
-    blocker.flush()
-    workers = [rig.start() for _ in range(3)]
-    wait_for(lambda: sorted(len(worker.partitions or ()) for worker in workers) == [1, 1, 2], rig.logs)
-    blocker.abort_transaction()
-    for worker in workers:
-        worker.wait_for_log(" of 3\n")
+    workers = start_together(rig, [1, 1, 2])
     for worker, done in zip(workers, (5000, 40_000), strict=False):
         rig.wait_for_records(rig.output, done)
         worker.kill()

@@ -41,6 +41,7 @@ def test_creates_its_topics_starts_at_the_earliest_offset_and_drains(rig):
         "offset": 1000,
         "streams": 2,
         "window": [1000, 0],
+        "built_from": {"revision": 0, "settings": {}},
     }
 
 

@@ -1,5 +1,6 @@
 """When dead letters stop the daemon, with no broker."""
 
+from contextlib import nullcontext
 from types import SimpleNamespace
 
 import pytest
@@ -99,3 +100,13 @@ def test_strays_stop_the_daemon_early_only_if_the_feed_is_not_keyed_by_stream():
     for streams, keyed in ("012345", False), ("012345" * 200, True):
         with pytest.raises(StreamfilterError, match="on the wrong partition"):
             count(streams, keyed)
+
+
+@pytest.mark.parametrize(
+    ("key", "used", "stops"), [(b"gateway", "", True), (b"new", "1", False), (b"0", "", False)]
+)
+def test_a_key_that_names_no_stream_is_one_device_only_while_others_work(key, used, stops):
+    unread = [DeadLetterRecord(SimpleNamespace(key=key, offset=0), "in", 0, "no_stream", "")] * 600
+    with pytest.raises(StreamfilterError, match="no_stream") if stops else nullcontext():
+        (counting := cap(dead_letter_window=1000)).count(600 + len(used), unread, used, fleet(50))
+        assert counting.window[1] == 0

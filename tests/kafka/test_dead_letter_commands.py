@@ -9,7 +9,7 @@ import pytest
 
 from streamfilter.kafka.client.producer import Producer
 from streamfilter.kafka.client.transaction import Writer
-from tests.files.commands import call
+from tests.files.commands import call, start
 from tests.kafka.rig import assert_same, readings
 
 pytestmark = pytest.mark.usefixtures("forked_workers")
@@ -99,6 +99,7 @@ def test_what_cannot_be_read_is_held_back_until_it_or_the_config_is_corrected(ri
     rig.wait_for_records(rig.output, 13)
     worker.stop()
     rig.config["input"] = {"values": "values"}
+    rig.config["kafka"]["revision"] = 1
     assert "sent 1 dead letter" in command(rig, "resend", "--all").err
     rig.start()
     rig.sent += [renamed, damaged]
@@ -147,3 +148,15 @@ def test_letters_are_chosen_by_time_and_mistakes_send_nothing(rig):
     assert "say what to send" in command(rig, "resend").err
     assert "with its zone" in command(rig, "resend", "--since", "2025-03-01").err
     assert len(rig.tail(rig.input).to_end()) == 14
+
+
+def test_a_reader_that_leaves_early_is_no_failure_of_kafka(rig):
+    running(rig)
+    for _ in range(1000):
+        rig.produce(b"garbage" * 100)
+    rig.flush()
+    rig.wait_for_records(rig.dead_letters, 1000)
+    with start("dead-letters", "list", "-c", rig.write_config()) as listing:
+        assert listing.stdout.read(5) == b'{"id"'
+        listing.stdout.close()
+        assert (listing.stderr.read(), listing.wait()) == (b"", 0)

@@ -1,8 +1,12 @@
 """Workers that come and go: what moves, what is refused, and warm standbys."""
 
+import asyncio
 import signal
+from contextlib import closing
 
 import pytest
+from aiokafka import AIOKafkaConsumer
+from confluent_kafka import Consumer
 
 from tests.kafka.rig import by_stream, readings, wait_for
 
@@ -73,7 +77,7 @@ def test_a_static_member_that_restarts_alone_may_change_its_config_and_finds_new
     worker = rig.start()
     feed(rig)
     worker.stop()
-    rig.config["input"] = {"values": "y"}
+    rig.config["input"] = {"time": "t"}
     worker = rig.start()
     feed(rig)
     worker.stop()
@@ -89,10 +93,10 @@ def test_a_second_config_is_refused_before_it_touches_a_state_and_new_variances_
     feed(rig)
     kafka = dict(rig.config["kafka"])
     rig.config["kafka"]["output_topic"] = humidity = f"{rig.name}-humidity"
-    rig.config["input"] = {"values": "y", "time": "t"}
+    rig.config["input"] = {"time": "t"}
     intruder = rig.start()
     error = intruder.error(code=2)
-    assert "differs in input.time, input.values, kafka.output_topic" in error
+    assert "differs in input.time, kafka.output_topic" in error
     assert "its own kafka.group_id" in error and "restored" not in intruder.log
     feed(rig)
     assert first.log.count(": restored") == 2 and not rig.tail(humidity).to_end()
@@ -129,4 +133,42 @@ def test_a_warm_standby_takes_over_without_reading_the_state_topic_again(rig, en
         active.wait_for_log("standing by")
     elif ending == signal.SIGTERM:
         active.ended(0)
+    rig.finish()
+
+
+def test_another_applications_consumer_gets_no_partition_whichever_comes_first(rig):
+    def stray():
+        options = {"group.id": rig.name, "partition.assignment.strategy": "roundrobin"}
+        consumer = Consumer(rig.client_options | options | {"enable.auto.commit": False})
+        consumer.subscribe([rig.input])
+        return closing(consumer)
+
+    rig.create(rig.input, 4)
+    with stray() as first:
+        wait_for(lambda: first.poll(0.1) or first.assignment(), "the consumer to join")
+        assert "another application is using kafka.group_id" in rig.start().error(code=2)
+    worker = rig.start()
+    feed(rig)
+    with stray() as second:
+        answer = wait_for(lambda: second.poll(0.1), "the coordinator's answer")
+        assert answer.error() and "Inconsistent group protocol" in answer.error().str()
+        feed(rig)
+    assert worker.partitions == [0, 1, 2, 3]
+    rig.finish()
+
+
+def test_a_worker_joins_a_group_of_the_first_release_which_offers_only_round_robin(rig):
+    async def as_the_first_release():
+        options = {"group_id": rig.name, "client_id": "streamfilter", "heartbeat_interval_ms": 200}
+        servers = rig.settings.bootstrap_servers
+        async with AIOKafkaConsumer(
+            rig.input, bootstrap_servers=servers, enable_auto_commit=False, **options
+        ):
+            worker = rig.start()
+            await asyncio.to_thread(wait_for, lambda: worker.partitions, rig.logs)
+            assert len(worker.partitions) == 2
+
+    rig.create(rig.input, 4)
+    asyncio.run(as_the_first_release())
+    feed(rig)
     rig.finish()

@@ -45,15 +45,19 @@ def throttled_seconds(worker, kind):
 def test_a_backlog_is_filtered_under_a_quota_with_no_write_wasted(rig, limit, kind, partitions, count):
     rig.config["kafka"] |= {"transaction_timeout_ms": 10_000, "session_timeout_ms": 10_000}
     rig.create(rig.input, partitions)
-    for start in range(0, count, 1000):  # In small batches, which the fetch quota can hold.
-        rig.send(readings(1000, streams=24, start=start))
-    with quota(rig.settings, **limit):
-        worker = rig.start()
-        rig.catch_up()
-        assert throttled_seconds(worker, kind) > 0 and "throttled by the broker's quota" in worker.log
+    worker = None
+    for tighter in (2**n for n in range(12)):  # How low a quota must be to bite depends on the machine.
+        with quota(rig.settings, **{name: most / tighter for name, most in limit.items()}):
+            for _ in range(0, count, 1000):  # In small batches, which the fetch quota can hold.
+                rig.send(readings(1000, streams=24, start=len(rig.sent)))
+            worker = worker or rig.start()
+            rig.catch_up()
+        if throttled_seconds(worker, kind):
+            break
+    assert throttled_seconds(worker, kind) > 0 and "throttled by the broker's quota" in worker.log
     rig.finish()
     written = Tail(rig, rig.output, "read_uncommitted")
-    assert len(written.to_end()) == count and "going back" not in worker.log
+    assert len(written.to_end()) == len(rig.sent) and "going back" not in worker.log
     written.close()
 
 

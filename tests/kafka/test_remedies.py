@@ -224,3 +224,14 @@ def test_reset_a_stream_whose_device_has_moved_to_another_partition(stopped):
     send_moved()
     wait_for(lambda: len(rig.posteriors()) == 61, rig.logs)
     assert [p["step"] for p in rig.posteriors() if p["stream"] == "s0"].count(1) == 2
+
+
+def test_go_on_from_the_groups_offsets_when_the_repartition_state_is_deleted(rig):
+    rig.config["kafka"]["repartition"] = True
+    rig.create(rig.input, 2)
+    go_on(rig)
+    rig.delete(positions := f"{rig.name}-repartition-state")
+    error = rig.start().error()
+    assert f"the topic '{positions}' was emptied" in error and "state import" not in error
+    run_the_command_in(rig, error)
+    go_on(rig)

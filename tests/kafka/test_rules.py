@@ -1,5 +1,8 @@
 """The driver's rules that need no broker: merging and the settings."""
 
+import random
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -7,6 +10,7 @@ from hypothesis import strategies as st
 
 from streamfilter.config import parse_config
 from streamfilter.errors import ConfigError
+from streamfilter.kafka.repartition.lookahead import WINDOW, Lookahead
 from streamfilter.kafka.repartition.merge import HOLD_SECONDS, Merger
 from tests.kafka.rig import GREENHOUSE
 
@@ -50,3 +54,34 @@ def test_merging_keeps_a_partitions_own_order_and_waits_only_briefly_for_a_silen
 def test_settings_that_cannot_work(table, words):
     with pytest.raises(ConfigError, match=words):
         parse_config({"kafka": table, "models": {"m": GREENHOUSE}})
+
+
+@pytest.mark.parametrize(
+    "servers",
+    ["me:HIDDEN@broker:9092", "a:1,sasl://me:HID,DEN@b:1", "Endpoint=sb://hub/;SharedAccessKey=HIDDEN"],
+)
+def test_a_password_among_the_bootstrap_servers_is_not_echoed(servers):
+    with pytest.raises(ConfigError, match=r"goes in \[kafka.security\]") as caught:
+        parse_config({"kafka": {"bootstrap_servers": servers}, "models": {"m": GREENHOUSE}})
+    assert "HID" not in str(caught.value)
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_the_orders_do_not_depend_on_where_the_fetches_are_cut(seed):
+    def orders(largest):
+        lookahead, found, at = Lookahead(), [], 0
+        while at < len(stamps):
+            fetched = stamps[at : (at := at + chance.randint(1, largest))]
+            copies = [SimpleNamespace(last=last) for _ in fetched for last in (False, True)]
+            lookahead.add(copies, np.repeat(fetched, 2).astype(complex))
+            found += lookahead.release(at < len(stamps), now=2000.0)[1].real[::2].tolist()
+        return found
+
+    chance = random.Random(seed)
+    errors = chance.choices([0, 120_000, 10**12, -(10**6)], [90, 4, 3, 3], k=500)
+    stamps = [10**6 + 1000 * number + error for number, error in enumerate(errors)]
+    assert orders(7) == orders(100) == orders(10**6)
+    assert (
+        orders(7)[:-WINDOW]
+        == [stamp * (error <= 0) for stamp, error in zip(stamps, errors, strict=True)][:-WINDOW]
+    )

@@ -300,3 +300,18 @@ def test_looking_creates_nothing(rig):
     assert "no state topic" in refused(rig, "list")
     assert "no state topic" in refused(rig, "reset", "--all")
     assert not rig.partitions_of(rig.states)
+
+
+def test_an_export_from_before_partitions_were_added_is_placed_afresh(rig):
+    rig.create(rig.input, 2)
+    before = send_keyed(rig, readings(60), "murmur2")
+    run_until(rig, 60)
+    backup = export(rig)
+    for topic in rig.input, rig.states:
+        rig.grow(topic, 4)
+    state(rig, "rewind", "--to", "end", "--reset-streams")
+    after = send_keyed(rig, readings(60, start=60), "murmur2")
+    assert after != before
+    state(rig, "import", backup)
+    assert listed(rig, "partition") == after
+    assert_same(run_until(rig, 120), rig.replay(readings(120)))

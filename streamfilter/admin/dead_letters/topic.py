@@ -1,7 +1,7 @@
 """Reading the dead-letter topic, and the record of which letters have been sent again."""
 
-from collections.abc import AsyncIterator, Callable
-from contextlib import AsyncExitStack
+from collections.abc import AsyncGenerator, Callable
+from contextlib import AsyncExitStack, aclosing
 from dataclasses import dataclass
 from datetime import datetime
 
@@ -36,7 +36,7 @@ async def read_resent(settings: KafkaSettings) -> set[bytes]:
         return {record.key or b"" async for records in reader.to_end() for record in records}
 
 
-async def read_letters(settings: KafkaSettings, choice: Choice) -> AsyncIterator[list[Letter]]:
+async def read_letters(settings: KafkaSettings, choice: Choice) -> AsyncGenerator[list[Letter], None]:
     """Yield the chosen letters that were committed before the call, each partition's in order."""
     (topic,) = (await existing_topics(settings, [settings.dead_letters])).values()
     since = max(int(1000 * choice.since.timestamp()), 0) if choice.since else None
@@ -51,10 +51,16 @@ async def read_letters(settings: KafkaSettings, choice: Choice) -> AsyncIterator
 
 
 async def list_letters(settings: KafkaSettings, choice: Choice, show: Callable[[Letter, bool], None]) -> None:
-    """Call `show` with each chosen letter, and whether it has been sent again."""
-    async with explaining_failure(settings):
-        await existing_topics(settings, [settings.dead_letters])
-        resent = await read_resent(settings)
-        async for letters in read_letters(settings, choice):
-            for letter in letters:
-                show(letter, letter.origin.key in resent)
+    """Call `show` with each chosen letter, and whether it has been sent again. Its errors stay its own."""
+
+    async def listed() -> AsyncGenerator[tuple[Letter, bool], None]:
+        async with explaining_failure(settings), aclosing(read_letters(settings, choice)) as batches:
+            await existing_topics(settings, [settings.dead_letters])
+            resent = await read_resent(settings)
+            async for letters in batches:
+                for letter in letters:
+                    yield letter, letter.origin.key in resent
+
+    async with aclosing(listed()) as found:
+        async for letter, was_resent in found:
+            show(letter, was_resent)

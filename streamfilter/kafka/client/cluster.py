@@ -26,11 +26,13 @@ T = TypeVar("T")
 Address = tuple[str, int]
 Answer = asyncio.Future[Any]
 
+CLIENT_ID = "streamfilter"
 FAILURES = (errors.KafkaError, TimeoutError)
 """What a request raises when it might succeed later."""
 
 _SILENCE_SECONDS = 1.0
-_IDLE_MS = 540_000
+_IDLE_MS = 180_000
+"""Azure drops a connection that has been idle for 240 s, and tells neither end."""
 _NO_LEADER = Leader(-1, -1)
 
 
@@ -132,7 +134,7 @@ async def _connect(settings: KafkaSettings, address: Address, timeout: float) ->
     """Connect with the credentials as they are now. A broker's refusal raises `StreamfilterError`."""
     options = connection_options(settings.security)
     connection = AIOKafkaConnection(
-        *address, client_id="streamfilter", request_timeout_ms=2**31, max_idle_ms=_IDLE_MS, **options
+        *address, client_id=CLIENT_ID, request_timeout_ms=2**31, max_idle_ms=_IDLE_MS, **options
     )
     try:
         try:

@@ -66,6 +66,8 @@ class Cursor:
         """Why the last fetch failed. Unless it is a `StreamfilterError`, the fetch is tried again."""
         self.answered = asyncio.Event()
         self.served_at = 0.0
+        self.empty_answers = 0
+        """How many fetches in a row have brought nothing, although there is more to read."""
 
     @property
     def urgent(self) -> bool:
@@ -88,6 +90,7 @@ class Cursor:
             self.batch_bytes = len(part.data) // len(batches)
             self.served_at = time.monotonic()
         self.high_watermark, self.stable_end = part.high_watermark, part.stable_end
+        self.empty_answers = 0 if part.data or self.offset >= self.stable_end else self.empty_answers + 1
         self.current = self.buffered < _PARTITION_BYTES  # Else nothing is asked until the reader has gone on.
 
 
@@ -166,8 +169,8 @@ class _BrokerLoop:
                     self._fail([cursor], error)
             if not cursors:
                 return
-            wait_ms = 0 if any(cursor.urgent for cursor in cursors) else int(1000 * wait)
-            request, sent_at = FetchRequest(wait_ms, self._fetch_bytes(), parts), time.time()
+            request = FetchRequest(int(1000 * self._wait(cursors, wait)), self._fetch_bytes(), parts)
+            sent_at = time.time()
             response = await self._client.send(self._node, request, Lane.FETCH, slot=slot)
             check(response.error_code)
             self._count(response)
@@ -187,6 +190,16 @@ class _BrokerLoop:
             cursor.current &= part is not None
             cursor.answered.set()
             self._release(cursor)
+
+    def _wait(self, cursors: Sequence[Cursor], idle: float) -> float:
+        """Choose how long the broker may take. It answers at once if it has records at hand.
+
+        Before Kafka 3.8, a read from tiered storage is given up when this time is over (KIP-1018).
+        """
+        if empty := max(cursor.empty_answers for cursor in cursors):
+            longest = self._client.settings.session_timeout_ms / 1000  # Within the request's time-out.
+            return min(POLL_SECONDS * min(empty, 100) ** 2, longest)
+        return 0.0 if any(cursor.urgent for cursor in cursors) else idle
 
     def _fetch_bytes(self) -> int:
         """Size a fetch. A broker refuses all of one that would pass the byte quota, so keep those small."""

@@ -70,6 +70,11 @@ class Reader:
         return not self._cursor.current or self._cursor.stable_end > self.position
 
     @property
+    def stalled(self) -> bool:
+        """Whether the broker has records to give, and answered the last fetch without them."""
+        return self._cursor.empty_answers > 0
+
+    @property
     def end(self) -> tuple[int, float]:
         """The offset after the last, open transactions included, and a time at which it was no higher."""
         return self._cursor.high_watermark, self._cursor.as_of

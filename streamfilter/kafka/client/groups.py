@@ -19,15 +19,21 @@ async def group_offset(client: Client, group: str, topic: str, partition: int) -
     return offset, note
 
 
+async def member_clients(client: Client, group: str) -> list[str]:
+    """List the client id of each of a group's live members."""
+    coordinator = await client.coordinator_lookup(CoordinationType.GROUP, group)
+    error_code, _, _, _, _, members, *_ = (
+        await client.send(coordinator, DescribeGroupsRequest([group]))
+    ).groups[0]
+    check(error_code, group)
+    return [member[1] for member in members]
+
+
 async def count_members(settings: KafkaSettings) -> int:
     """Count the live members of the group."""
 
     async def ask() -> int:
         async with open_client(settings, [settings.states]) as client:
-            coordinator = await client.coordinator_lookup(CoordinationType.GROUP, settings.group_id)
-            response = await client.send(coordinator, DescribeGroupsRequest([settings.group_id]))
-        error_code, *_, members = response.groups[0]
-        check(error_code, settings.group_id)
-        return len(members)
+            return len(await member_clients(client, settings.group_id))
 
     return await retrying(ask, settings.startup_timeout_ms / 1000)

@@ -23,11 +23,14 @@ from aiokafka.protocol.types import Int32, Schema, String
 
 from streamfilter.errors import ConfigError
 from streamfilter.kafka.client.aiokafka_patches import FencedInstanceId, check
-from streamfilter.kafka.client.cluster import FAILURES, Client, Lane
+from streamfilter.kafka.client.cluster import CLIENT_ID, FAILURES, Client, Lane
 from streamfilter.kafka.client.connection import TryAgain, raise_if_fatal
+from streamfilter.kafka.client.groups import member_clients
 
-_PROTOCOLS = ("streamfilter-sticky", "roundrobin")
-"""The second is what earlier releases offer, so that a group can be upgraded one worker at a time."""
+_PROTOCOL = "streamfilter-sticky"
+"""No other consumer offers it, so the coordinator keeps those out of the group."""
+_FIRST_PROTOCOL = "roundrobin"
+"""What the first release offers, and many consumers. It is for upgrading a group one worker at a time."""
 _REJOIN = (errors.RebalanceInProgressError, errors.IllegalGenerationError, errors.UnknownMemberIdError)
 _BACK_OFF_SECONDS = 0.1
 
@@ -71,10 +74,14 @@ class Member:
     async def join(self, user_data: bytes, assignor: Assignor) -> Assigned:
         """Take part in a rebalance, and return our assignment. Only the leader's `assignor` runs."""
         metadata = ConsumerProtocol.METADATA(0, [self._topic], user_data).encode()
-        protocols = [(name, metadata) for name in _PROTOCOLS]
+        protocols = [(_PROTOCOL, metadata)]
         while True:
             try:
                 return await self._sync(await self._join(protocols), assignor)
+            except errors.InconsistentGroupProtocolError:
+                if len(protocols) > 1 or set(await member_clients(self._client, self._group)) - {CLIENT_ID}:
+                    raise
+                protocols.append((_FIRST_PROTOCOL, metadata))
             except _REJOIN:
                 await asyncio.sleep(_BACK_OFF_SECONDS)
 
@@ -118,7 +125,7 @@ class Member:
             offers = {
                 member: own.user_data or b""
                 for member, own in subscriptions.items()
-                if own.user_data or own.subscription == [self._topic]
+                if own.user_data or (own.subscription == [self._topic] and member.startswith(f"{CLIENT_ID}-"))
             }
             assigned = assignor(offers)
             for member, own in subscriptions.items():
@@ -144,7 +151,7 @@ class Member:
                 response = await self._client.send(self._coordinator, request, Lane.GROUP, timeout)
                 self._check(response.error_code)
                 return response
-            except _REJOIN:
+            except (*_REJOIN, errors.InconsistentGroupProtocolError):
                 raise
             except FAILURES as error:
                 raise_if_fatal(error)

@@ -25,6 +25,11 @@ from streamfilter.kafka.client.cluster import Client, Lane
 from streamfilter.kafka.client.protocol.requests import ProduceRequest, Target, by_topic
 from streamfilter.kafka.client.record_batch import RecordBatch
 
+REQUEST_BYTES = 1_000_000
+"""The batches of one request, unless a single record is larger. Event Hubs hangs up on 1,046,528 bytes."""
+_PARTITION_BYTES = 300
+"""The most that a request spends on naming a partition."""
+
 _CONNECTIONS = 3
 """To each broker, for batches and again for coordinators. Each request on one waits for its replication."""
 _slots = count()
@@ -91,15 +96,21 @@ class Producer:
     def _requests(
         self, waiting: Mapping[Target, Sequence[RecordBatch]]
     ) -> list[tuple[int, dict[Target, list[Any]]]]:
-        """Encode the next batches for each leader, in order. A request holds one batch for each partition."""
-        turns: list[dict[int, dict[Target, list[Any]]]] = [{} for _ in range(_IN_FLIGHT)]
-        for target, own in waiting.items():
-            leader = self._client.leader(target).node
-            sequence = self._sequences[target]
-            for turn, batch in zip(turns, own, strict=False):
-                turn.setdefault(leader, {})[target] = batch.encode(*self._identity, sequence % 2**31)
-                sequence += batch.count
-        return [request for turn in turns for request in turn.items()]
+        """Encode the next batches for each leader, in order. A request holds a partition at most once."""
+        requests: list[tuple[int, dict[Target, list[Any]]]] = []
+        sequences = dict(self._sequences)
+        for turn in range(_IN_FLIGHT):
+            filling: dict[int, dict[Target, list[Any]]] = {}
+            room: dict[int, int] = {}
+            for target, batch in ((target, own[turn]) for target, own in waiting.items() if turn < len(own)):
+                leader, sequence = self._client.leader(target).node, sequences.get(target, 0)
+                if room.get(leader, 0) < batch.size:
+                    filling[leader], room[leader] = {}, REQUEST_BYTES
+                    requests.append((leader, filling[leader]))
+                filling[leader][target] = batch.encode(*self._identity, sequence % 2**31)
+                room[leader] -= batch.size + _PARTITION_BYTES
+                sequences[target] = sequence + batch.count
+        return requests
 
     async def _produce(
         self, leader: int, batches: Mapping[Target, list[Any]]

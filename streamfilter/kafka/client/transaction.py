@@ -9,7 +9,7 @@ from aiokafka import errors
 from streamfilter.config.kafka import KafkaSettings
 from streamfilter.errors import StreamfilterError
 from streamfilter.kafka.client.connection import Client, TryAgain, open_client
-from streamfilter.kafka.client.producer import Producer
+from streamfilter.kafka.client.producer import REQUEST_BYTES, Producer
 from streamfilter.kafka.client.protocol.requests import Target
 from streamfilter.kafka.client.record_batch import Headers, RecordBatch, Records
 from streamfilter.kafka.client.topics import Topic, inspect
@@ -18,7 +18,6 @@ from streamfilter.wire.packed import Packed
 OFFSET_METADATA = "streamfilter"
 """Marks the group offsets that we commit, as against those that an operator sets."""
 
-_BATCH_BYTES = 2**20
 _FRAMING_BYTES = 128
 
 
@@ -39,7 +38,7 @@ class _Batches(list[RecordBatch]):
         if self:
             self[-1].take(records)
         while records.taken < records.count:
-            self.append(batch := RecordBatch(min(topic.message_bytes, _BATCH_BYTES)))
+            self.append(batch := RecordBatch(min(topic.message_bytes, REQUEST_BYTES)))
             batch.take(records)
             if batch.size > topic.message_bytes:
                 raise StreamfilterError(

@@ -15,7 +15,6 @@ from streamfilter.wire.reading import DeadLetter, Decoded
 
 NOWHERE = -1
 """The home of a record without a reading."""
-_AHEAD_MS = 60_000
 
 
 class Copy(msgspec.Struct, gc=False):
@@ -39,12 +38,15 @@ def route(
     records: Sequence[Fetched],
     decoded: Decoded,
     reader: int,
+    rank: int,
     homes_of: Callable[[Sequence[str]], Ints],
-    now: float,
 ) -> tuple[list[Copy], Orders]:
-    """Return the records' copies, at least one for each and in the records' order, and their orders."""
+    """Return the records' copies, at least one for each and in the records' order, and their orders.
+
+    `reader` is their partition's place among the copier's own, and `rank` among all of the input's.
+    """
     names, at = columns.parts(decoded.readings, "stream"), np.array(decoded.record_index, dtype=np.int64)
-    orders = _orders(records, decoded, at, now)
+    orders = _orders(records, decoded, at, rank)
     empty = np.flatnonzero(np.bincount(at, minlength=len(records)) == 0)
     homes, at = np.append(homes_of(names), np.full(len(empty), NOWHERE)), np.append(at, empty)
     if len(empty) or len(at) > len(records):
@@ -70,10 +72,11 @@ def route(
     return copies, orders[at]
 
 
-def _orders(records: Sequence[Fetched], decoded: Decoded, record_index: Ints, now: float) -> Orders:
-    """A timestamp in the future would hold back all that follows it, so that record goes at once."""
+def _orders(records: Sequence[Fetched], decoded: Decoded, record_index: Ints, rank: int) -> Orders:
+    """The rank goes into the time's last bits, so that timing never settles a tie between partitions."""
     stamps = np.fromiter(map(attrgetter("timestamp"), records), float, len(records))
-    orders = np.where((stamps >= 0) & (stamps <= 1000 * now + _AHEAD_MS), stamps, 0).astype(complex)
+    orders: Orders = np.maximum(stamps, 0).astype(complex)
     times = columns.times(decoded.readings, "t")
-    orders.imag[record_index] = np.where(np.isfinite(times), times, 0)
+    orders.imag[record_index] = np.where(abs(times) < 1e300, times, 0)
+    orders.imag += rank * np.spacing(abs(orders.imag) + 1)
     return orders

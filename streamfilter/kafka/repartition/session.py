@@ -18,6 +18,7 @@ from streamfilter.kafka.dead_letter_cap import DeadLetterCap
 from streamfilter.kafka.dead_letters import DeadLetterRecord, add_letters
 from streamfilter.kafka.repartition.copiers import Copier, InputPartition, input_partitions, possible_copiers
 from streamfilter.kafka.repartition.envelope import watermark_headers, wrap
+from streamfilter.kafka.repartition.lookahead import Lookahead
 from streamfilter.kafka.repartition.merge import HOLD_SECONDS, Merger, Order
 from streamfilter.kafka.repartition.routing import NOWHERE, Copy, route
 from streamfilter.kafka.repartition.state import CopierState
@@ -72,6 +73,7 @@ class CopierSession(Session):
             await seek_start(settings, reader, checkpoint)
             self._readers.append(reader)
         self._merger = Merger[Copy](len(self._own))
+        self._lookaheads = [Lookahead() for _ in self._own]
         self._catch_ups = [CatchUp() for _ in self._own]
         watermarks = [_watermark(checkpoint) for checkpoint in stored]
         if copier.of > 1 or max(watermarks) > LOWEST:
@@ -108,7 +110,7 @@ class CopierSession(Session):
 
     def abandon(self) -> None:
         super().abandon()
-        self.worker.copier_lag = 0
+        self.worker.copier_lag, self.worker.copier_stalled = 0, False
         for poll in self._polls.values():
             if not poll.cancel() and not poll.cancelled():
                 poll.exception()
@@ -119,9 +121,13 @@ class CopierSession(Session):
 
     @property
     def offsets(self) -> dict[tuple[str, int], int]:
+        waiting = (
+            queue or lookahead.held
+            for queue, lookahead in zip(self._merger.queues, self._lookaheads, strict=True)
+        )
         return {
-            where: queue[0].record.offset if queue else reader.position
-            for where, reader, queue in zip(self._own, self._readers, self._merger.queues, strict=True)
+            where: copies[0].record.offset if copies else reader.position
+            for where, reader, copies in zip(self._own, self._readers, waiting, strict=True)
         }
 
     async def advance(self, wait: float) -> None:
@@ -130,6 +136,9 @@ class CopierSession(Session):
         await self._poll(wait)
         await self.worker.turn()
         unread = [reader.behind for reader in self._readers]
+        for k, lookahead in enumerate(self._lookaheads):
+            if lookahead.held:
+                self._merger.add(k, *lookahead.release(unread[k], time.time()), time.monotonic())
         idle = not any(unread) and not any(self._merger.queues)
         self._align(idle)
         started, size = time.perf_counter(), self.transaction.size
@@ -139,6 +148,7 @@ class CopierSession(Session):
             self._alignment.wrote(self.transaction.size - size)
         self.resize_batch(len(items), time.perf_counter() - started, self.transaction.size - size)
         self.worker.copier_lag = sum(reader.lag for reader in self._readers)
+        self.worker.copier_stalled = any(reader.stalled for reader in self._readers)
         self._taken = len(items)
         self._flowing = len(items) >= self.batch_size // 2 or (bool(items) and any(unread))
         if self.worker.watches_silence:
@@ -193,8 +203,8 @@ class CopierSession(Session):
                 await self.fetch_schemas(self._decoders[self._own[k][0]], records)
                 await self.worker.turn()
                 decoded = self._decoders[self._own[k][0]].decode(records)
-                copies, orders = route(records, decoded, k, self._state.homes_of, time.time())
-                self._merger.add(k, copies, orders, time.monotonic())
+                rank = self._inputs.index(self._own[k])
+                self._lookaheads[k].add(*route(records, decoded, k, rank, self._state.homes_of))
                 self._readers[k].consume(len(records))
             del self._polls[k]
 
