@@ -11,6 +11,8 @@ data:
     group_id = "streamfilter"
     input_topic = "readings"
     output_topic = "posteriors"
+    revision = 0                     # raise it with each change to [input], [output] or the topics
+    startup_timeout_ms = 86_400_000  # a pod that starts during an outage waits, not ready, for the broker
 
     [models.greenhouse]
     kind = "exchangeable"

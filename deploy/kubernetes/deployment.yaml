@@ -51,13 +51,14 @@ spec:
           ports:
             - name: http
               containerPort: 9464
+          # Not /healthz, which fails while Kafka is down: restarting every pod would only delay their return.
           startupProbe:
-            httpGet: {path: /healthz, port: http}
+            httpGet: {path: /livez, port: http}
             periodSeconds: 5
             timeoutSeconds: 5
             failureThreshold: 36
           livenessProbe:
-            httpGet: {path: /healthz, port: http}
+            httpGet: {path: /livez, port: http}
             periodSeconds: 15
             timeoutSeconds: 5
             failureThreshold: 8

@@ -288,6 +288,78 @@ tests:
               summary: "Many streams do not follow model wrong"
               runbook: docs/runbook.md#streamfiltermodelmisfit
 
+  - name: the producer stops and pages once; one stream comes back late, and one not at all
+    interval: 1m
+    input_series:
+      - series: 'streamfilter_streams{job="streamfilter",instance="a",model="m"}'
+        values: '6x70'
+      - series: 'streamfilter_readings_total{job="streamfilter",instance="a",model="m"}'
+        values: '0+60x4 240x40 300+60x25'
+      - series: 'streamfilter_alarm{job="streamfilter",instance="a",model="m",stream="fast",reason="silent"}'
+        values: '_x6 1x39 stale'
+      - series: 'streamfilter_alarm{job="streamfilter",instance="a",model="m",stream="slow",reason="silent"}'
+        values: '_x12 1x42 stale'
+      - series: 'streamfilter_alarm{job="streamfilter",instance="a",model="m",stream="dead",reason="silent"}'
+        values: '_x12 1x58'
+    alert_rule_test:
+      - {alertname: StreamfilterFeedSilent, eval_time: 5m, exp_alerts: []}
+      - alertname: StreamfilterFeedSilent
+        eval_time: 9m
+        exp_alerts:
+          - exp_labels: {severity: critical, job: streamfilter}
+            exp_annotations:
+              summary: "The feed, or a large part of it, has stopped"
+              runbook: docs/runbook.md#streamfilterfeedsilent
+      - {alertname: StreamfilterStreamSilent, eval_time: 9m, exp_alerts: []}
+      - {alertname: StreamfilterStreamSilent, eval_time: 40m, exp_alerts: []}
+      - {alertname: StreamfilterNoReadings, eval_time: 40m, exp_alerts: []}
+      - {alertname: StreamfilterFeedSilent, eval_time: 48m, exp_alerts: []}
+      - {alertname: StreamfilterStreamSilent, eval_time: 53m, exp_alerts: []}
+      - alertname: StreamfilterStreamSilent
+        eval_time: 65m
+        exp_alerts:
+          - exp_labels: {severity: warning, job: streamfilter, model: m, stream: dead}
+            exp_annotations:
+              summary: "dead has stopped reporting"
+              runbook: docs/runbook.md#streamfilterstreamsilent
+
+  - name: one gateway of many stops
+    interval: 1m
+    input_series:
+      - series: 'streamfilter_streams{job="streamfilter",instance="a",model="m"}'
+        values: '200x70'
+      - series: 'streamfilter_readings_total{job="streamfilter",instance="a",model="m"}'
+        values: '0+600x20'
+      - series: 'streamfilter_alarm{job="streamfilter",instance="a",model="m",stream="0",reason="silent"}'
+        values: '_x6 1x10'
+      - series: 'streamfilter_alarm{job="streamfilter",instance="a",model="m",stream="1",reason="silent"}'
+        values: '_x6 1x10'
+      - series: 'streamfilter_alarm{job="streamfilter",instance="a",model="m",stream="2",reason="silent"}'
+        values: '_x6 1x10'
+      - series: 'streamfilter_alarm{job="streamfilter",instance="a",model="m",stream="3",reason="silent"}'
+        values: '_x6 1x10'
+      - series: 'streamfilter_alarm{job="streamfilter",instance="a",model="m",stream="4",reason="silent"}'
+        values: '_x6 1x10'
+      - series: 'streamfilter_alarm{job="streamfilter",instance="a",model="m",stream="5",reason="silent"}'
+        values: '_x6 1x10'
+      - series: 'streamfilter_alarm{job="streamfilter",instance="a",model="m",stream="6",reason="silent"}'
+        values: '_x6 1x10'
+      - series: 'streamfilter_alarm{job="streamfilter",instance="a",model="m",stream="7",reason="silent"}'
+        values: '_x6 1x10'
+      - series: 'streamfilter_alarm{job="streamfilter",instance="a",model="m",stream="8",reason="silent"}'
+        values: '_x6 1x10'
+      - series: 'streamfilter_alarm{job="streamfilter",instance="a",model="m",stream="9",reason="silent"}'
+        values: '_x6 1x10'
+    alert_rule_test:
+      - alertname: StreamfilterFeedSilent
+        eval_time: 9m
+        exp_alerts:
+          - exp_labels: {severity: critical, job: streamfilter}
+            exp_annotations:
+              summary: "The feed, or a large part of it, has stopped"
+              runbook: docs/runbook.md#streamfilterfeedsilent
+      - {alertname: StreamfilterStreamSilent, eval_time: 9m, exp_alerts: []}
+
   - name: the alarms outgrow those that are named
     interval: 1m
     input_series:

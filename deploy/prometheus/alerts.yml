@@ -79,8 +79,26 @@ groups:
           summary: "Posteriors are more than a minute behind their readings"
           runbook: docs/runbook.md#streamfilterslow
 
+      # Ten silent streams, most of a small fleet, or any while nothing arrives: one cause, so one page.
+      # The rules below hold back while this one is active, so it must come before them.
+      - alert: StreamfilterFeedSilent
+        expr: |
+          count by (job) (streamfilter_alarm{sensor="", reason="silent"})
+          >= clamp(floor(sum by (job) (streamfilter_streams) / 2) + 1, 2, 10)
+          or
+          count by (job) (streamfilter_alarm{sensor="", reason="silent"})
+          and sum by (job) (rate(streamfilter_readings_total[2m])) == 0
+        for: 2m
+        labels:
+          severity: critical
+        annotations:
+          summary: "The feed, or a large part of it, has stopped"
+          runbook: docs/runbook.md#streamfilterfeedsilent
+
       - alert: StreamfilterNoReadings
-        expr: sum by (job) (rate(streamfilter_readings_total[15m])) == 0
+        expr: |
+          sum by (job) (rate(streamfilter_readings_total[15m])) == 0
+          unless on (job) ALERTS{alertname="StreamfilterFeedSilent"}
         for: 15m
         labels:
           severity: warning
@@ -131,7 +149,11 @@ groups:
           runbook: docs/runbook.md#streamfiltersensorsilent
 
       - alert: StreamfilterStreamSilent
-        expr: max by (job, model, stream) (streamfilter_alarm{sensor="", reason="silent"})
+        # Streams come back at their own pace, so they get a quarter of an hour after the feed has.
+        expr: |
+          max by (job, model, stream) (streamfilter_alarm{sensor="", reason="silent"})
+          unless on (job) ALERTS{alertname="StreamfilterFeedSilent"}
+          unless on (job) max_over_time(ALERTS{alertname="StreamfilterFeedSilent", alertstate="firing"}[15m])
         for: 2m
         labels:
           severity: warning
@@ -172,6 +194,7 @@ groups:
         expr: |
           sum by (job) (streamfilter_alarms)
           > (count by (job) (streamfilter_alarm) or 0 * sum by (job) (streamfilter_alarms))
+          unless on (job) ALERTS{alertname="StreamfilterFeedSilent"}
         for: 5m
         labels:
           severity: warning

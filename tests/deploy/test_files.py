@@ -157,3 +157,31 @@ def test_dashboards_follow_grafanas_schemas(path):
     assert fits(board, dashboard.Dashboard)
     for mistake in ({"titel": "x"}, {"graphTooltip": 9}, {"panels": [{"gridPos": {"w": "wide"}}]}):
         assert not fits(board | mistake, dashboard.Dashboard)
+
+
+def test_no_probe_restarts_a_pod_for_want_of_kafka():
+    (container,) = load("kubernetes/deployment.yaml")["spec"]["template"]["spec"]["containers"]
+    assert {container[f"{kind}Probe"]["httpGet"]["path"] for kind in ("startup", "liveness")} == {"/livez"}
+    config = parse_config(tomllib.loads(load("kubernetes/configmap.yaml")["data"]["config.toml"]))
+    assert config.kafka.startup_timeout_ms >= 3_600_000
+
+
+def test_scripts_keep_their_line_ends_in_a_clone_that_converts_them(tmp_path):
+    git = [tool("git"), "-C", tmp_path, "-c", "core.autocrlf=true"]
+    (tmp_path / ".gitattributes").write_bytes((ROOT / ".gitattributes").read_bytes())
+    (tmp_path / "entrypoint.sh").write_bytes((DEPLOY / "entrypoint.sh").read_bytes())
+    for step in ["init"], ["add", "."], ["checkout-index", "--all", "--prefix=clone/"]:
+        check(*git, *step)
+    assert b"\r" not in (tmp_path / "clone/entrypoint.sh").read_bytes()
+
+
+def test_the_stream_dashboard_finds_a_stream_with_quotes_or_a_backslash_in_its_name(tmp_path):
+    """Grafana's own escaping of a variable is wrong for both quotes, so the queries must not rely on it."""
+    name, text = 'bob\'s "lab"\\1', (DEPLOY / "grafana/dashboards/stream.json").read_text()
+    assert "$stream" not in text
+    query = next(t["expr"] for p in json.loads(text)["panels"] for t in p["targets"] if "level{" in t["expr"])
+    series = f'streamfilter_stream_level{{job="j",stream={json.dumps(name)}}}'
+    case = {"expr": query.replace("$job", "j").replace("${stream:raw}", name), "exp_samples": [{"value": 7}]}
+    test = {"interval": "1m", "input_series": [{"series": series, "values": "7"}], "promql_expr_test": [case]}
+    (tmp_path / "test.yml").write_text(yaml.safe_dump({"tests": [test]}))
+    check(tool("promtool"), "test", "rules", tmp_path / "test.yml")

@@ -19,7 +19,7 @@ from tests.monitor.rig import Client, eventually, started, tool
 
 ROOT = Path(__file__).parents[2]
 DEPLOY = ROOT / "deploy"
-VARIABLES = {"$job": "streamfilter", "$stream": "greenhouse/2", "$__rate_interval": "1m"}
+VARIABLES = {"$job": "streamfilter", "${stream:raw}": "greenhouse/2", "$__rate_interval": "1m"}
 
 
 def start_prometheus(stack, folder, target):
