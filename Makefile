@@ -4,7 +4,10 @@ INSTALL = pip install --quiet --constraint constraints.txt --editable
 
 QUICK = tests/test_api.py tests/test_pandas.py tests/test_architecture.py tests/engine tests/filtering tests/models tests/state tests/wire
 
-.PHONY: demo test quick kernels lint bench clean
+LOWEST = tests/test_api.py tests/test_help.py tests/wire/test_decoding.py tests/wire/test_formats.py tests/wire/test_confluent.py \
+	tests/kafka/test_sinks.py
+
+.PHONY: demo test quick bounds image-python lowest kernels lint bench clean
 
 demo: .venv-demo/ready  ## Kafka, simulated sensors and the daemon. ARGS="--seconds 30" stops by itself
 	@.venv-demo/bin/streamfilter demo $(ARGS)
@@ -14,6 +17,18 @@ test: .venv-test/ready kernels  ## Every test. ARGS goes to pytest
 
 quick: .venv-test/ready kernels  ## The filter, the engine, the formats and the state, with no broker
 	PATH="$(CURDIR)/.venv-test/bin:$$PATH" pytest -n 2 --dist loadfile -m "not broker" $(QUICK) $(ARGS)
+
+bounds: .venv-test/ready  ## The filter and the engine, with every index checked
+	NUMBA_BOUNDSCHECK=1 NUMBA_CACHE_DIR=.venv-test/bounds .venv-test/bin/pytest tests/filtering tests/engine $(ARGS)
+
+image-python: .venv-image/product  ## The quick tests and TLS on the image's Python. Give its path as PYTHON
+	@.venv-image/bin/python -V | grep -F "$$(sed -n 's/^FROM python:\(.*\)-slim$$/\1/p' deploy/Dockerfile)." \
+		|| { echo "remove .venv-image, and set PYTHON to the version in deploy/Dockerfile"; exit 1; }
+	.venv-image/bin/$(INSTALL) ".[test]"
+	PATH="$(CURDIR)/.venv-image/bin:$$PATH" pytest $(QUICK) tests/kafka/test_security.py $(ARGS)
+
+lowest: .venv-lowest/ready  ## A few tests on the oldest version of each dependency that pyproject.toml allows
+	NUMBA_CACHE_DIR="$(CURDIR)/.venv-lowest/kernels" .venv-lowest/bin/pytest $(LOWEST) $(ARGS)
 
 kernels: .venv-test/product
 	.venv-test/bin/python -m streamfilter.cli.precompile
@@ -34,6 +49,13 @@ clean:
 	@$(PYTHON) -c "import sys; sys.version_info >= (3, 11) or sys.exit('streamfilter needs Python 3.11 or later; set PYTHON')"
 	$(PYTHON) -m venv .venv-$*
 	.venv-$*/bin/$(INSTALL) .
+	@touch $@
+
+.venv-lowest/ready: pyproject.toml
+	$(PYTHON) -m venv --clear .venv-lowest
+	grep -oE '"[a-z0-9-]+>=[0-9.]+' pyproject.toml | sed 's/"//; s/>=/==/' > .venv-lowest/pins.txt
+	.venv-lowest/bin/pip install --quiet --constraint .venv-lowest/pins.txt --editable ".[avro,parquet,plot,protobuf]" \
+		confluent-kafka hypothesis pytest pytest-timeout
 	@touch $@
 
 .venv-%/ready: .venv-%/product

@@ -1,4 +1,5 @@
 import gc
+import signal
 from pathlib import Path
 
 import pytest
@@ -6,6 +7,9 @@ import pytest
 pytest_plugins = ["tests.brokers"] if (Path(__file__).parent / "brokers.py").exists() else []
 
 gc.set_threshold(200_000)  # Tests hold posteriors by the hundred thousand, and collecting is slow among them.
+
+# A script's background job inherits SIGINT as ignored, and would pass that on to the programs under test.
+signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
 @pytest.fixture(scope="session")
