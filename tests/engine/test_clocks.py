@@ -206,3 +206,73 @@ def test_seasons_follow_local_time_through_a_clock_change():
         return np.abs(Filter("structural", **settings | more).run(y, t=times).innovation[48:]).max()
 
     assert worst(time_zone="Europe/Berlin") < 1e-3 and worst() > 2
+
+
+STAMPS = {
+    "the readings' own": lambda t, sent: t,
+    "their own, less rounded": lambda t, sent: t + 0.4,
+    "the time of sending": lambda t, sent: sent,
+    "none": lambda t, sent: None,
+}
+
+
+def with_a_batch(stamps, sensors, steps, again, stagger=7):
+    """From step 100 on, `sensors` keep so many steps' readings and send them at once, or `again` later."""
+    clean = series(100 + steps + 400, sensors="abc")
+    clean = [one | {"t": one["t"] + (stagger - 7) * (k % 3)} for k, one in enumerate(clean)]
+    start, end = NOW + 6000, NOW + 6000 + 60 * steps
+    batch = [one for one in clean if one["sensor"] in sensors and start <= one["t"] < end]
+    kept = set() if again else set(map(id, batch))
+    sent = [(one["t"] + 0.5, one) for one in clean if id(one) not in kept]
+    sent += [(end + 300 * 60 * again + k / 10**4, one) for k, one in enumerate(batch)]
+    return [one | {"received": STAMPS[stamps](one["t"], at)} for at, one in sorted(sent, key=lambda x: x[0])]
+
+
+def assert_the_clock_held(readings, sensors):
+    found, events = outcomes(ROOM, readings)
+    assert [event for event in events if event.reason == "clock"] == []
+    assert not any("clock" in one.get("flags", ()) for one in found if one)
+    assert all(one for one, sent in zip(found, readings, strict=True) if sent["sensor"] not in sensors)
+    assert None not in found[-250:]
+    return events
+
+
+@pytest.mark.parametrize("stamps", STAMPS)
+@pytest.mark.parametrize("steps", [25, 45, 720])
+@pytest.mark.parametrize("again", [False, True], ids=["buffered", "sent again"])
+def test_one_sensors_old_batch_moves_no_clock(stamps, steps, again):
+    assert_the_clock_held(with_a_batch(stamps, "c", steps, again), "c")
+
+
+@pytest.mark.parametrize("stamps", STAMPS)
+def test_nor_do_the_backlogs_of_two_sensors_out_of_three(stamps):
+    assert_the_clock_held(with_a_batch(stamps, "bc", 120, again=False), "bc")
+
+
+@pytest.mark.parametrize("stagger", [7, 20])
+@pytest.mark.parametrize(("stamps", "steps"), [("the time of sending", 720), ("the readings' own", 200)])
+def test_nor_does_a_whole_groups_batch_that_is_older_than_the_hashes(stamps, steps, stagger):
+    assert assert_the_clock_held(with_a_batch(stamps, "abc", steps, True, stagger), "abc") == []
+
+
+@pytest.mark.parametrize(("stamps", "refused"), [("the time of sending", 2), ("the readings' own", 255)])
+def test_a_clock_set_back_beyond_the_hashes_is_followed_sooner_if_the_timestamps_tell(stamps, refused):
+    clean = series(1200)
+    readings = [
+        one | {"received": STAMPS[stamps](one["t"], true["t"] + 0.5)}
+        for one, true in zip(clean[:700] + moved(clean[700:], -10 * 3600), clean, strict=True)
+    ]
+    assert [k for k, one in enumerate(outcomes(LEVEL, readings)[0]) if not one] == [
+        *range(700, 700 + refused)
+    ]
+
+
+@pytest.mark.parametrize(("stamps", "by"), [("the time of sending", -DAY), ("the readings' own", -NOW)])
+def test_the_last_sensor_alive_can_still_set_the_clock(stamps, by):
+    clean = series(200, sensors="abc")
+    sent = [(one, 0) for one in clean[:300]] + [(one, by) for one in clean[302::3]]
+    readings = [
+        one | {"t": one["t"] + error, "received": STAMPS[stamps](one["t"] + error, one["t"] + 0.5)}
+        for one, error in sent
+    ]
+    assert None not in outcomes(ROOM, readings)[0][325:]
