@@ -52,7 +52,8 @@ class InputSource:
 
     def complete_until(self) -> float:
         """Return the time, by the daemon's clock, up to which every record has been consumed, or 0."""
-        self._catch_up.advance(self.reader.position, *self.reader.end)
+        if not self.reader.awaits_producers:
+            self._catch_up.advance(self.reader.position, *self.reader.end)
         return self._catch_up.time
 
     @property

@@ -1,12 +1,13 @@
-"""The fault harness: python -m tests.kafka.faults --faults 200 --brokers 3 --seed 1
+"""The fault harness: python -m tests.kafka.faults --faults 300 --from-init
 
 Readings flow without a break while faults strike one after another. At the end, what a `read_committed`
-reader saw, rows and events, must equal `replay` of the same readings. The seed fixes the faults; timing is
-the machine's.
+reader saw must equal `replay` of the same readings, and no alarm may be false. The seed fixes the faults;
+timing is the machine's.
 """
 
 import argparse
 import json
+import multiprocessing
 import random
 import re
 import signal
@@ -14,6 +15,7 @@ import sys
 import tempfile
 import threading
 import time
+from concurrent.futures import ProcessPoolExecutor
 from contextlib import contextmanager, nullcontext, suppress
 from functools import partial
 from pathlib import Path
@@ -22,12 +24,13 @@ from confluent_kafka import KafkaException
 
 from streamfilter.kafka.repartition.copiers import Copier
 from streamfilter.sandbox.cluster import SHORT_LIVED_JVM, start_cluster
+from tests.kafka.feeds import FailingRooms, HealthyTelegraf
 from tests.kafka.quotas import quota
-from tests.kafka.rig import Rig, assert_same, by_stream, wait_for
-from tests.kafka.workloads import WHOLE, assert_in_turn, failing_rooms
+from tests.kafka.rig import Rig, wait_for
+from tests.kafka.workloads import assert_in_turn
 
 PARTITIONS = 3
-BURST, BURST_SECONDS = 30, 0.15
+BURST_SECONDS = 0.15
 EAGER_BROKER = {
     "log.cleaner.backoff.ms": 2000,
     "broker.session.timeout.ms": 5000,
@@ -42,10 +45,11 @@ EAGER_COMPACTION = {
 
 
 class Harness:
-    def __init__(self, rig, cluster=None, seed=0, mutation="none"):
+    def __init__(self, rig, cluster=None, seed=0, mutation="none", feed=FailingRooms):
         self.rig, self.cluster, self.mutation = rig, cluster, mutation
         self.random = random.Random(seed)
-        self.workers, self.strays, self.events = [], [], []
+        self.feed = feed(rig)
+        self.workers, self.strays, self.events, self.false_alarms = [], [], [], []
         self._done = threading.Event()
         self._newest = {}
         self._seen = 0
@@ -55,9 +59,9 @@ class Harness:
         rig.config["kafka"] |= {"session_timeout_ms": 3000, "transaction_timeout_ms": 5000}
         rig.config["kafka"]["startup_timeout_ms"] = 120_000
         rig.config["kafka"]["events_topic"] = events = f"{rig.name}-events"
-        rig.config |= {"models": {"rooms": WHOLE}, "output": {"layout": "rows"}}
         rig.create(rig.input, PARTITIONS)
         rig.create(rig.states, PARTITIONS, EAGER_COMPACTION)
+        self.feed.configure()
         feeder = threading.Thread(target=self._feed)
         feeder.start()
         try:
@@ -73,30 +77,24 @@ class Harness:
         finally:
             self._done.set()
             feeder.join()
-        rig.flush()
+        self.feed.flush()
         self._wait_for_last_posteriors()
         for worker in self.workers:
             worker.stop()
-        fed = [record.value() for record in rig.tail(rig.input).to_end() if record.value() not in self.strays]
-        assert by_stream(map(json.loads, fed)) == by_stream(rig.sent), "the test's own producer has failed"
-        replayed = rig.folder / "events.jsonl"
-        assert_same(rig.posteriors(), rig.replay(rig.sent, "--layout", "rows", "--events", replayed))
-        self.events = [json.loads(record.value()) for record in rig.tail(events).to_end()]
-        assert_same(self.events, map(json.loads, replayed.read_text().splitlines()))
-        assert_in_turn(self.events)
         letters = [(letter.value(), letter.headers()) for letter in rig.tail(rig.dead_letters).to_end()]
-        assert sorted(value for value, _ in letters) == sorted(self.strays), letters[:9]
+        lost = [letter for letter in letters if letter[0] not in self.strays]
+        assert sorted(value for value, _ in letters) == sorted(self.strays), (len(lost), lost[:9])
+        fed = [record.value() for record in rig.tail(rig.input).to_end() if record.value() not in self.strays]
+        self.events = [json.loads(record.value()) for record in rig.tail(events).to_end()]
+        assert_in_turn(self.events)
+        self.false_alarms = self.feed.check(map(json.loads, fed), rig.posteriors(), self.events)
 
     def _feed(self):
-        """New streams keep appearing, so that claims are made under faults too."""
         while not self._done.wait(BURST_SECONDS):
-            start = len(self.rig.sent)
-            streams = PARTITIONS * (10 + start // 3000)
-            self.rig.send(failing_rooms(BURST, streams, start), flush=False)
-            self.rig.producer.poll(0)
+            self.feed.send_burst()
 
-    def _wait_for_posteriors_of(self, number):
-        """Until every partition has put out a reading numbered `number` or later."""
+    def _wait_for_posteriors_of(self, t):
+        """Until every partition has put out a reading of the time `t` or later."""
         tail = self.rig.tail(self.rig.output)
 
         def arrived():
@@ -105,14 +103,13 @@ class Harness:
             self._newest |= {record.partition(): record for record in records[self._seen :]}
             self._seen = len(records)
             times = [json.loads(record.value())["t"] for record in self._newest.values()]
-            return len(times) == PARTITIONS and min(times) >= number
+            return len(times) == PARTITIONS and min(times) >= t
 
         wait_for(arrived, lambda: f"posteriors on every partition:\n{self.rig.logs()}")
 
     def _wait_for_last_posteriors(self):
         """Each stream's last one. Waiting for their number would turn a loss into a mere timeout."""
-        awaited = set({reading["stream"]: reading["t"] for reading in self.rig.sent}.values())
-        tail = self.rig.tail(self.rig.output)
+        awaited, tail = self.feed.last_times(), self.rig.tail(self.rig.output)
         wait_for(
             lambda: awaited <= {json.loads(record.value())["t"] for record in tail.poll()},
             lambda: f"every stream's last posterior:\n{self.rig.logs()}",
@@ -124,7 +121,7 @@ class Harness:
             return None not in given and sorted(n for own in given for n in own) == list(range(PARTITIONS))
 
         wait_for(shared_out, lambda: f"the group to settle:\n{self.rig.logs()}")
-        self._wait_for_posteriors_of(len(self.rig.sent))
+        self._wait_for_posteriors_of(self.feed.now())
 
     def start_worker(self, fault=None):
         if fault:
@@ -303,6 +300,14 @@ class Harness:
         self.cluster.start()
         wait_for(self._replicated, "every replica to be in sync")
 
+    def long_outage(self):
+        """Long enough for a stream to be silent. The workers stay up, and are back before the producer."""
+        with self.between_commits():
+            self.cluster.kill()
+        time.sleep(45)
+        self.cluster.start()
+        wait_for(self._replicated, "every replica to be in sync")
+
 
 def java_hash(text):
     """How Kafka chooses the partition whose leader coordinates a group or a transactional id."""
@@ -342,7 +347,8 @@ BROKER_FAULTS = {
     "a transaction coordinator killed": Harness.lose_transaction_coordinator,
     "all brokers down at SIGTERM and at start": Harness.outage,
 }
-FAULTS = WORKER_FAULTS | BROKER_FAULTS
+LONG_OUTAGE = "all brokers down for 45 s"
+FAULTS = WORKER_FAULTS | BROKER_FAULTS | {LONG_OUTAGE: Harness.long_outage}
 
 
 def schedule(count, seed):
@@ -354,27 +360,41 @@ def schedule(count, seed):
     return faults[:count]
 
 
-def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--faults", type=int, default=200)
-    parser.add_argument("--brokers", type=int, choices=[1, 3], default=3)
-    parser.add_argument("--seed", type=int, default=1)
-    parser.add_argument("--repartition", action="store_true", help="send the readings through that step")
-    options = parser.parse_args()
-    faults = schedule(options.faults, options.seed)
+def run_one(options, job, faults):
+    """Run some of the faults on a cluster of their own. Returns the readings, events and false alarms."""
     with (
         start_cluster(options.brokers, properties=EAGER_BROKER, jvm_options=SHORT_LIVED_JVM) as cluster,
         tempfile.TemporaryDirectory() as folder,
         Rig(cluster.bootstrap_servers, Path(folder)) as rig,
     ):
         rig.config["kafka"]["repartition"] = options.repartition
-        harness = Harness(rig, cluster, options.seed)
-        harness.run(faults, report=partial(print, file=sys.stderr))
-    print("| Fault | Times |\n|---|--:|")
-    for fault in FAULTS:
-        print(f"| {fault} | {faults.count(fault)} |")
-    counts = f"{options.faults} faults, {len(rig.sent):,} readings, {len(harness.events):,} events"
+        feed = HealthyTelegraf if options.from_init else FailingRooms
+        harness = Harness(rig, cluster, options.seed + job, feed=feed)
+        harness.run(faults, report=partial(print, f"job {job}, fault", file=sys.stderr))
+    return len(rig.sent), len(harness.events), harness.false_alarms
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--faults", type=int, default=200)
+    parser.add_argument("--brokers", type=int, choices=[1, 3], default=3)
+    parser.add_argument("--jobs", type=int, default=1, help="clusters that share the faults, side by side")
+    parser.add_argument("--seed", type=int, default=1)
+    parser.add_argument("--repartition", action="store_true", help="send the readings through that step")
+    parser.add_argument("--from-init", action="store_true", help="sound sensors, under the config of `init`")
+    options = parser.parse_args()
+    faults, jobs = schedule(options.faults, options.seed), range(options.jobs)
+    if options.from_init:
+        faults[len(faults) // 2] = LONG_OUTAGE
+    with ProcessPoolExecutor(options.jobs, multiprocessing.get_context("spawn")) as pool:
+        outcomes = pool.map(partial(run_one, options), jobs, [faults[job :: options.jobs] for job in jobs])
+        readings, events, alarms = zip(*outcomes, strict=True)
+    print("| Fault | Times |\n|---|--:|", *(f"| {one} | {faults.count(one)} |" for one in FAULTS), sep="\n")
+    counts = f"{options.faults} faults, {sum(readings):,} readings, {sum(events):,} events"
     print(f"\n{counts}: none lost, repeated, reordered or changed.")
+    false_alarms = [alarm for own in alarms for alarm in own]
+    print(f"{len(false_alarms)} false alarms.", *false_alarms[:20], sep="\n")
+    sys.exit(bool(false_alarms))
 
 
 if __name__ == "__main__":

@@ -23,6 +23,7 @@ from streamfilter.kafka.client.producer import Producer
 from streamfilter.kafka.client.protocol.requests import FetchRequest
 from streamfilter.kafka.client.transaction import Writer
 from streamfilter.kafka.daemon import load_kernels
+from streamfilter.wire.input.scanning import scanner
 from tests.kafka.workloads import WHOLE
 
 EXPOSED = ("-out", "-repartition")
@@ -151,3 +152,4 @@ def run(folder, mutation):
 # Once, before the forks.
 load_kernels(parse_config({"models": {"any": {"kind": "dlm", "F": 1, "G": 1, "V": 1, "W": 1}}}))
 load_kernels(parse_config({"models": {"any": WHOLE}, "output": {"layout": "rows"}}))
+scanner.load_kernel("json")

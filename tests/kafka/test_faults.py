@@ -6,6 +6,7 @@ import pytest
 
 from tests.brokers import own_cluster
 from tests.kafka.faults import EAGER_BROKER, WORKER_FAULTS, Harness
+from tests.kafka.feeds import HealthyTelegraf
 from tests.kafka.rig import NotExactlyOnce, Rig
 
 
@@ -25,6 +26,26 @@ def test_faults_of_three_brokers(tmp_path):
             "all brokers down at SIGTERM and at start",
         ]
         Harness(rig, cluster, seed=1).run(faults)
+
+
+def test_sound_sensors_raise_no_alarm_under_the_config_of_init(rig):
+    harness = Harness(rig, seed=1, feed=HealthyTelegraf)
+    harness.run(
+        ["kill -9 between the sends and the commit", "a stray record", "a worker joins and one leaves"]
+    )
+    assert harness.false_alarms == []
+
+
+def test_the_harness_counts_the_alarms_of_a_config_that_is_too_strict(rig):
+    class Strict(HealthyTelegraf):
+        HISTORY_SECONDS = 60
+
+        def configure(self):
+            super().configure()
+            next(iter(rig.config["models"].values()))["range"] = [0, 20]
+
+    (harness := Harness(rig, feed=Strict)).run([])
+    assert "range" in {event["reason"] for event in harness.false_alarms}
 
 
 @pytest.mark.parametrize(

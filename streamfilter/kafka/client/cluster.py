@@ -17,6 +17,7 @@ from aiokafka.protocol.coordination import FindCoordinatorRequest
 from streamfilter.config.kafka import KafkaSettings
 from streamfilter.errors import StreamfilterError
 from streamfilter.kafka.client.aiokafka_patches import abandon_connection, check, write_request
+from streamfilter.kafka.client.outages import Outages
 from streamfilter.kafka.client.protocol.requests import Leader, MetadataRequest, MetadataResponse, Target
 from streamfilter.kafka.client.quotas import SendWindow, Throttling
 from streamfilter.kafka.client.security.credentials import NoToken, connection_options
@@ -168,6 +169,7 @@ class Client:
         self.brokers: dict[int, Address] = {}
         self.controller = -1
         self.throttling = Throttling()
+        self.outages = Outages()
         self.window = SendWindow(self.throttling, settings.transaction_timeout_ms / 1000)
         self.muted_until: defaultdict[tuple[Address, Lane], float] = defaultdict(float)
         self._timeout = settings.session_timeout_ms / 1000 + 4

@@ -169,8 +169,9 @@ class _BrokerLoop:
                     self._fail([cursor], error)
             if not cursors:
                 return
-            request = FetchRequest(int(1000 * self._wait(cursors, wait)), self._fetch_bytes(), parts)
-            sent_at = time.time()
+            wait = self._wait(cursors, wait)
+            request = FetchRequest(int(1000 * wait), self._fetch_bytes(), parts)
+            sent_at, due = time.time(), time.monotonic() + wait
             response = await self._client.send(self._node, request, Lane.FETCH, slot=slot)
             check(response.error_code)
             self._count(response)
@@ -183,6 +184,7 @@ class _BrokerLoop:
                 if part := response.parts.get(cursor.target):
                     cursor.receive(part)
                     cursor.as_of = sent_at
+                    self._client.outages.answered(cursor.target, due, time.monotonic())
             except Exception as error:
                 self._fail([cursor], error)
                 continue
@@ -269,6 +271,7 @@ class _BrokerLoop:
         """Tell the readers, and put the cursors in line again once the leaders have been looked up."""
         self._identified_at.clear()
         for cursor in cursors:
+            self._client.outages.failed(cursor.target, time.monotonic(), hung=isinstance(error, TimeoutError))
             cursor.failure, cursor.current = error, False
             cursor.answered.set()
 

@@ -75,6 +75,11 @@ class Reader:
         return self._cursor.empty_answers > 0
 
     @property
+    def awaits_producers(self) -> bool:
+        """Whether an outage has just ended, so that the log's end is not yet the end of what was measured."""
+        return self.client.outages.producers_may_lag(time.monotonic())
+
+    @property
     def end(self) -> tuple[int, float]:
         """The offset after the last, open transactions included, and a time at which it was no higher."""
         return self._cursor.high_watermark, self._cursor.as_of

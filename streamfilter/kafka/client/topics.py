@@ -2,6 +2,7 @@
 
 import asyncio
 import logging
+import time
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from itertools import combinations
@@ -20,6 +21,7 @@ from streamfilter.kafka.client.connection import (
     describe_error,
     open_client,
     raise_if_fatal,
+    shared_client,
 )
 from streamfilter.kafka.client.protocol.requests import NO_TOPIC_ID
 
@@ -110,7 +112,7 @@ async def prepare_topics(config: Config) -> Topics:
     settings = config.kafka
     seconds = settings.startup_timeout_ms / 1000
     unreachable = f"cannot reach a Kafka broker at {settings.bootstrap_servers}"
-    problem, remedy = "", ""
+    problem, remedy, started = "", "", time.monotonic()
     try:
         async with asyncio.timeout(seconds):
             while True:
@@ -121,6 +123,8 @@ async def prepare_topics(config: Config) -> Topics:
                     problem, remedy = error.args
                 except RETRIABLE as error:
                     raise_if_fatal(error)
+                    with shared_client(settings) as client:
+                        client.outages.failed((settings.states, 0), started)  # The first that will be read.
                     plain = isinstance(error, errors.KafkaConnectionError)
                     problem, remedy = unreachable + ("" if plain else f" ({describe_error(error)})"), ""
                 if problem != last:

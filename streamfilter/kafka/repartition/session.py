@@ -139,10 +139,12 @@ class CopierSession(Session):
         for k, lookahead in enumerate(self._lookaheads):
             if lookahead.held:
                 self._merger.add(k, *lookahead.release(unread[k], time.time()), time.monotonic())
-        idle = not any(unread) and not any(self._merger.queues)
-        self._align(idle)
+        # After an outage, producers flush one partition before another, and maybe long before.
+        recovering = any(reader.awaits_producers for reader in self._readers)
+        awaited = [more or recovering for more in unread]
+        self._align(idle=not any(awaited) and not any(self._merger.queues))
         started, size = time.perf_counter(), self.transaction.size
-        if items := self._take(unread):
+        if items := self._take(awaited):
             self._forward(items)
         if self._alignment and items:
             self._alignment.wrote(self.transaction.size - size)
@@ -151,7 +153,7 @@ class CopierSession(Session):
         self.worker.copier_stalled = any(reader.stalled for reader in self._readers)
         self._taken = len(items)
         self._flowing = len(items) >= self.batch_size // 2 or (bool(items) and any(unread))
-        if self.worker.watches_silence:
+        if self.worker.watches_silence and not recovering:
             self._note_catching_up()
 
     def _note_catching_up(self) -> None:
@@ -208,14 +210,14 @@ class CopierSession(Session):
                 self._readers[k].consume(len(records))
             del self._polls[k]
 
-    def _take(self, unread: Sequence[bool]) -> list[Copy]:
+    def _take(self, awaited: Sequence[bool]) -> list[Copy]:
         """Return the next copies. A record's stay together, since a checkpoint cannot lie between them."""
         if self._alignment and self._alignment.too_far_ahead:
             return []
         now = time.monotonic()
-        copies = self._merger.take(self.batch_size, unread, now)
+        copies = self._merger.take(self.batch_size, awaited, now)
         while copies and not copies[-1].last:
-            copies += self._merger.take(1, unread, now)
+            copies += self._merger.take(1, awaited, now)
         return copies
 
     def _forward(self, taken: list[Copy]) -> None:
