@@ -5,11 +5,13 @@ import re
 from collections import Counter
 from dataclasses import dataclass, field, replace
 from itertools import takewhile
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from streamfilter.autoconfig.discovery import kinds, vocabulary
+from streamfilter.autoconfig.discovery.columns import find_roles
+from streamfilter.autoconfig.discovery.fields import Guess
 from streamfilter.autoconfig.discovery.grouping import MOST_QUANTITIES, FeedLayout, LayoutFinder, sensor_names
 from streamfilter.autoconfig.sample import Sample
 from streamfilter.config.input import as_list
@@ -36,18 +38,23 @@ class Quantity:
     """The model's patterns; none for all streams."""
 
 
-def find_quantities(
-    samples: list[Sample], group: bool | None, sensor: list[str]
-) -> tuple[list[Quantity], list[str]]:
-    """Return the quantities, with their names but no mappings yet, and what to tell the user."""
+class Found(NamedTuple):
+    quantities: list[Quantity]
+    reasons: list[str]
+    """What to tell the user."""
+    guesses: dict[str, Guess]
+    """By column."""
+
+
+def find_quantities(samples: list[Sample], group: bool | None, sensor: list[str]) -> Found:
+    """Find the quantities, with their names but no mappings yet."""
     found = kinds.kinds_of(samples, sensor)
     stated = samples[0].config.input
     ranks = [0 if stated.where or stated.values else kinds.host_likeness(kind) for kind in found]
-    problems: list[UsageError] = []
+    problems: list[NoSuchField] = []
     for rank in range(3):
         wanted = [kind for kind, own in zip(found, ranks, strict=True) if own == rank]
-        quantities, reasons, unused, more = _lay_out(wanted, group, sensor)
-        problems += more
+        quantities, reasons, guesses = _lay_out(wanted, group, sensor, problems)
         if quantities:
             break
     if not quantities:
@@ -56,14 +63,8 @@ def find_quantities(
         left = listed([quantity.name for quantity in quantities[MOST_QUANTITIES:]])
         reasons.append(f"Only the first {MOST_QUANTITIES} quantities are taken, and not {left}.")
         del quantities[MOST_QUANTITIES:]
-    used = {
-        path
-        for one in quantities
-        for path in (*one.layout.values, *one.layout.stream, *one.layout.sensor, *one.layout.time)
-    }
-    if names := [
-        f"{name} ({role})" if role else name for name, role in unused.items() if name and name not in used
-    ]:
+    unused = {name: guess.role for name, guess in guesses.items() if not guess.is_used}
+    if names := [f"{name} ({role})" if role else name for name, role in unused.items()]:
         reasons.append(f"Not used: {listed(names)}. --values chooses the measurements.")
     taken = [
         kinds.title(kind)
@@ -75,25 +76,28 @@ def find_quantities(
             f"Passed over as other traffic: {listed(others)}. --set where=... chooses the messages."
         )
     _make_unique(quantities)
-    return quantities, list(dict.fromkeys(reasons))
+    return Found(quantities, list(dict.fromkeys(reasons)), guesses)
 
 
 def _lay_out(
-    samples: list[Sample], group: bool | None, sensor: list[str]
-) -> tuple[list[Quantity], list[str], dict[str, str], list[NoSuchField]]:
-    quantities, reasons, problems = [], [], []
-    unused: dict[str, str] = {}
+    samples: list[Sample], group: bool | None, sensor: list[str], problems: list[NoSuchField]
+) -> Found:
+    """Add to `problems` why a sample has no quantity."""
+    found = Found([], [], {})
     for sample in samples:
         try:
-            finder = LayoutFinder(sample, group, sensor)
+            roles = find_roles(sample, sensor)
+            finder = LayoutFinder(roles, group, bool(sensor))
             layouts = finder.layouts()
-            quantities += [Quantity(_name(layout, sample, len(layouts) == 1), layout) for layout in layouts]
         except NoSuchField as error:
             problems.append(error)
-        else:
-            reasons += finder.reasons
-            unused |= finder.unused
-    return quantities, reasons, unused, problems
+            continue
+        found.quantities.extend(Quantity(_name(own, sample, len(layouts) == 1), own) for own in layouts)
+        found.reasons.extend(finder.reasons)
+        for column, guess in sorted(roles.guesses.items()):
+            if guess.is_used or sample.names[column] not in found.guesses:
+                found.guesses[sample.names[column]] = guess
+    return found
 
 
 def _name(layout: FeedLayout, sample: Sample, is_alone: bool) -> str:

@@ -1,21 +1,30 @@
 """Part of a feed as named columns, taken from the same cells that the mapper reads."""
 
+from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from itertools import filterfalse
 from typing import Any, NamedTuple
 
 import msgspec
 import numpy as np
 from numpy.typing import NDArray
 
+from streamfilter.autoconfig.discovery import vocabulary
 from streamfilter.config import Config
-from streamfilter.config.input import InputSettings
+from streamfilter.config.input import InputSettings, as_list
 from streamfilter.errors import UsageError
 from streamfilter.files.csv.binding import find_column
-from streamfilter.files.csv.cells import Conventions, CsvCells, label
-from streamfilter.files.csv.dates import are_serial_dates, compact_form, written_form
-from streamfilter.files.csv.numbers import without_unit
+from streamfilter.files.csv.cells import Conventions, CsvCells, label, table_date_order
+from streamfilter.files.csv.dates import (
+    are_serial_dates,
+    compact_form,
+    date_order,
+    why_ambiguous,
+    written_form,
+)
+from streamfilter.files.csv.numbers import is_number, unit_of
 from streamfilter.files.csv.rows import Rows as TableRows
 from streamfilter.files.csv.sniffer import SAMPLE_LINES, Kind, Table, column_kind
 from streamfilter.files.errors import NeedsSetting, NoSuchField
@@ -23,10 +32,13 @@ from streamfilter.jit import Floats
 from streamfilter.settings import suggestion
 from streamfilter.wire.columns import factorized
 from streamfilter.wire.input.cells import Cells, ListedCells, Mask, Problems
+from streamfilter.wire.input.dates import numeric_date
 from streamfilter.wire.input.paths import last_name
 from streamfilter.wire.input.scalars import Clock, Numbers
 
 _LONGEST_CELL = 1024
+_MOST_UNITS = 24
+_FEWEST_NUMBERS = 10
 
 Rows = NDArray[np.intp]
 
@@ -54,18 +66,21 @@ class ColumnBuilder:
     def __init__(self, missing: frozenset[str]) -> None:
         self._missing = missing
         self._codes: dict[str, int] = {}
+        self._texts: list[str] = []
         self._pieces: list[tuple[NDArray[np.int32], NDArray[np.int32]]] = []
 
     def add(self, rows: Rows, cells: list[str]) -> None:
-        piece, known = factorized(cells), self._codes
-        texts = (text[:_LONGEST_CELL] for text in piece.values)
-        own = [-1 if t.strip().lower() in self._missing else known.setdefault(t, len(known)) for t in texts]
-        codes = np.array(own, dtype=np.int32)[piece.codes]
+        if max(map(len, cells), default=0) > _LONGEST_CELL:
+            cells = [cell[:_LONGEST_CELL] for cell in cells]
+        for text in filterfalse(self._codes.__contains__, cells):
+            self._codes[text] = -1 if text.strip().lower() in self._missing else len(self._texts)
+            self._texts += [text] * (self._codes[text] >= 0)
+        codes = np.fromiter(map(self._codes.__getitem__, cells), dtype=np.int32, count=len(cells))
         self._pieces.append((rows[codes >= 0].astype(np.int32), codes[codes >= 0]))
 
     def column(self) -> Column:
         rows, codes = map(np.concatenate, zip(*self._pieces, strict=True))
-        return Column(rows, codes, list(self._codes))
+        return Column(rows, codes, self._texts)
 
 
 @dataclass
@@ -83,12 +98,14 @@ class Sample:
     """Each row's Kafka timestamp."""
     where: dict[str, Any] = field(default_factory=dict)
     """The conditions that pick these rows out of the feed."""
+    unless: dict[str, Any] = field(default_factory=dict)
     within: str = ""
     """The list that the rows are items of, such as `readings[*]`. Other paths are the outer fields."""
     among_others: bool = False
     """Whether `where` lets by messages that are not in this sample."""
     _numbers: dict[int, Floats] = field(default_factory=dict, init=False)
     _codes: dict[int, tuple[Rows, list[str]]] = field(default_factory=dict, init=False)
+    _units: dict[int, list[str]] = field(default_factory=dict, init=False)
     _counts: dict[frozenset[int], int] = field(default_factory=dict, init=False)
 
     def __len__(self) -> int:
@@ -97,17 +114,33 @@ class Sample:
     @cached_property
     def first_cells(self) -> list[list[str]]:
         """The first cells of each column, without any unit."""
-        cells = [[own.texts[code] for code in own.codes[:SAMPLE_LINES].tolist()] for own in self.columns]
-        units = self.table.units if self.table else [""] * len(cells)
         return [
-            [without_unit(c, unit) for c in own] if unit else own
-            for own, unit in zip(cells, units, strict=True)
+            self._bare(i, [own.texts[code] for code in own.codes[:SAMPLE_LINES].tolist()])
+            for i, own in enumerate(self.columns)
         ]
 
     @cached_property
     def kinds(self) -> list[Kind]:
-        """A column that is mostly a word for "no value" is numeric all the same."""
-        return [column_kind(set(cells) if len(set(cells)) > 3 else cells) for cells in self.first_cells]
+        return list(map(self._kind, range(len(self.columns))))
+
+    def units(self, column: int) -> list[str]:
+        """Return the units that a column's numbers have. It may have several if a label tells them apart."""
+        if column not in self._units:
+            texts = [text for text in _spread(self.columns[column].texts) if text[:1] in "+-−0123456789"]
+            units = Counter(unit_of(text) for text in texts if not is_number(text))
+            found = [unit for unit, _ in units.most_common(_MOST_UNITS) if unit]
+            if len(found) > 1 and not self._is_told_by_a_label(column):
+                found = found[:1]
+            is_usual = sum(map(units.__getitem__, found)) >= 0.5 * units.total()
+            is_stray = units.total() < 3 < len(texts)
+            self._units[column] = as_list(self.config.input.unit) or (
+                found if is_usual and not is_stray else []
+            )
+        return self._units[column]
+
+    def is_generic(self, column: int) -> bool:
+        """Tell whether a column's name leaves open what is measured in it."""
+        return vocabulary.is_generic(self.names[column]) or bool(self.table and not self.table.has_header)
 
     def present(self, column: int) -> Mask:
         mask = np.zeros(len(self), dtype=bool)
@@ -134,18 +167,31 @@ class Sample:
         raise NoSuchField(f"--{setting}: {self.name} has no field {path!r}; {hint}")
 
     def time_settings(self, columns: list[int]) -> dict[str, Any]:
-        """Return the settings that messages' times need, since those are not detected one by one."""
+        """Return the settings that the times need in a message, or in a file that shows less."""
         settings = self.config.input
-        if self.table or len(columns) != 1 or settings.time_unit != "auto" or settings.time_format:
+        if not columns or settings.time_unit != "auto" or settings.time_format:
             return {}
-        if are_serial_dates(self.first_cells[columns[0]]):
+        first, is_lone_field = self.first_cells[columns[0]], not self.table and len(columns) == 1
+        if is_lone_field and are_serial_dates(first):
             return {"time_unit": "spreadsheet"}
-        form = compact_form(self.first_cells[columns[0]]) or written_form(self.columns[columns[0]].texts)
+        form = compact_form(first) if is_lone_field else None
+        date = next(
+            (found for i in columns for cell in self.first_cells[i][:9] if (found := numeric_date(cell))),
+            None,
+        )
+        if date and not (self.table and date[4][2:]):
+            rows = [" ".join(row) for row in zip(*map(self._listed, columns), strict=True) if all(row)]
+            order = table_date_order(self.table, columns) if self.table else date_order(rows)
+            if not order and not self.table:
+                raise NeedsSetting(f"{self.name}: {why_ambiguous(rows[0] if rows else date.string)}")
+            form = order and written_form(rows, order)
         return {"time_format": form} if form else {}
 
     def times(self, columns: list[int]) -> Floats:
         """Read the times, with NaN where there is none. If most rows have none, they are not understood."""
-        settings = msgspec.structs.replace(self.config.input, **self.time_settings(columns))
+        settings = msgspec.structs.replace(
+            self.config.input, **{} if self.table else self.time_settings(columns)
+        )
         cells, problems = self._cells({i: self._listed(i) for i in columns}, settings), Problems()
         times, _ = cells.times(list(map(str, columns)), cells.rows, Clock(settings), problems)
         if len(problems) > len(self) / 2:
@@ -156,11 +202,12 @@ class Sample:
     def numbers(self, column: int) -> Floats:
         """Read a column as numbers, with NaN where there is none."""
         if column not in self._numbers:
-            (rows, codes, texts), settings = self.columns[column], self.config.input
+            rows, codes, texts = self.columns[column]
+            settings = msgspec.structs.replace(self.config.input, unit=self.units(column) or None)
             cells = self._cells({column: texts}, settings)
             self._numbers[column] = np.full(len(self), np.nan)
             self._numbers[column][rows] = cells.numbers(
-                str(column), cells.rows, Numbers(settings.missing), {}
+                str(column), cells.rows, Numbers(settings.missing, self.units(column)), {}
             )[codes]
         return self._numbers[column]
 
@@ -205,6 +252,31 @@ class Sample:
         groups = np.split(rows, np.flatnonzero(changes) + 1)
         return {"/".join(labels[codes[own[0]]] for codes, labels in coded): own for own in groups}
 
+    def _kind(self, column: int) -> Kind:
+        """Judge by the distinct cells, so that numbers count among words for a state or for "no value"."""
+        texts = self._bare(column, _spread(self.columns[column].texts))
+        kind = column_kind(texts if len(texts) > 3 else self.first_cells[column])
+        is_mixed = kind != "number" and sum(map(is_number, texts)) >= _FEWEST_NUMBERS
+        return "number" if is_mixed and self.is_generic(column) else kind
+
+    def _bare(self, column: int, texts: list[str]) -> list[str]:
+        units = self.units(column)
+        return list(map(Numbers(units=units).without_unit, texts)) if units else texts
+
+    def _is_told_by_a_label(self, column: int) -> bool:
+        """Tell whether each label of some other column always has the same unit in this one."""
+        rows, codes, texts = self.columns[column]
+        units = factorized(list(map(unit_of, texts)))
+        has_unit = np.array(list(map(bool, units.listed)))[codes]
+        rows, own_units = rows[has_unit], units.codes[codes[has_unit]]
+        for other, own in enumerate(self.columns):
+            if other == column or not 1 < len(own.texts) < len(rows) / 3:
+                continue
+            labels = self.codes(other)[0][rows]
+            if len(np.unique(labels * len(texts) + own_units)) == len(np.unique(labels)):
+                return True
+        return False
+
     def _listed(self, column: int) -> list[str]:
         rows, codes, texts = self.columns[column]
         cells = np.full(len(self), "", dtype=object)
@@ -216,6 +288,10 @@ class Sample:
         if self.table:
             return CsvCells(columns, Conventions(self.table, settings, {str(i): i for i in columns}))
         return ListedCells({str(i): texts for i, texts in columns.items()})
+
+
+def _spread(texts: list[str]) -> list[str]:
+    return texts[:: len(texts) // SAMPLE_LINES + 1]
 
 
 def table_sample(table: Table, parts: Iterable[TableRows], config: Config) -> Sample:

@@ -11,7 +11,8 @@ from scipy.stats import rankdata
 
 Array = NDArray[np.float64]
 
-_MOST_GRID_STEPS = 20_000
+_MOST_GRID_STEPS, _MOST_GRID_CELLS = 20_000, 600_000
+_MOST_DIFFERENCES = 30_000_000
 _FEWEST_CHANGES = 12
 _TURNS = ((360.0, 0.0), (360.0, -180.0), (2 * np.pi, 0.0), (2 * np.pi, -np.pi))
 """The periods that angles come in, each with where it starts."""
@@ -34,20 +35,22 @@ def usual_gap(clocks: Sequence[Array]) -> float | None:
     return float(next(candidate for candidate in rounded if abs(candidate - gap) <= 0.02 * gap))
 
 
+def without_wild_times(times: Array) -> Array:
+    times = times[np.isfinite(times)]
+    low, high = np.quantile(times, [0.1, 0.9]) if len(times) else (0, 0)
+    return times[(times >= 2 * low - high) & (times <= 2 * high - low)]
+
+
 def lateness(times: Array) -> Array:
     """By how much each reading is older than one before it. Wild dates are left out."""
-    times = times[np.isfinite(times)]
-    if len(times) < 2:
-        return np.zeros(1)
-    low, high = np.quantile(times, [0.1, 0.9])
-    times = times[(times >= 2 * low - high) & (times <= 2 * high - low)]
+    times = without_wild_times(times)
     return np.concatenate([[0.0], np.maximum.accumulate(times) - times])
 
 
 def on_a_grid(series: Sequence[Series], step: float) -> Array:
     """One row a series, one column a step in which any of them has a reading. NaN where it has none."""
     slots = [np.floor(one.times / step + 0.5) for one in series]
-    used = np.unique(np.concatenate(slots))[:_MOST_GRID_STEPS]
+    used = np.unique(np.concatenate(slots))[: min(_MOST_GRID_STEPS, _MOST_GRID_CELLS // len(series))]
     grid = np.full((len(series), len(used) + 1), np.nan)
     for row, one, slot in zip(grid, series, slots, strict=True):
         row[np.searchsorted(used, slot)] = one.values
@@ -77,11 +80,34 @@ def _shortest(angles: Array, period: float) -> Array:
     return (angles + period / 2) % period - period / 2
 
 
-def groups(grid: Array, strictly: bool = False) -> list[list[int]]:
-    """Find the rows that measure one quantity, largest group first: they move together and read alike.
+def read_alike(grid: Array, namesakes: NDArray[np.bool_]) -> NDArray[np.bool_]:
+    """Whether each pair is as close as two sensors of one quantity are, for a quarter of the time at least.
 
-    Unless `strictly`, chance may link a stray pair.
+    So a fault that comes or goes in the sample parts no pair. `namesakes` may be further apart.
     """
+    grid = grid[:, :: grid.shape[1] * len(grid) ** 2 // _MOST_DIFFERENCES + 1] if len(grid) > 2 else grid
+    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
+        low, centre, high = np.nanquantile(grid, [0.1, 0.5, 0.9], axis=1)
+        gap = np.fmin(abs(centre[:, None] - centre), [_lower_quartile(abs(grid - row)) for row in grid])
+    swing, size = np.maximum((high - low)[:, None], high - low), np.maximum(abs(centre)[:, None], abs(centre))
+    return np.asarray(
+        gap <= np.where(namesakes, np.maximum(swing / 2, size / 8), np.maximum(swing / 4, size / 20))
+    )
+
+
+def _lower_quartile(rows: Array) -> Array:
+    counts = np.count_nonzero(np.isfinite(rows), axis=1)
+    return np.where(counts >= _FEWEST_CHANGES, np.sort(rows)[np.arange(len(rows)), counts // 4], np.nan)
+
+
+def largest(linked: NDArray[np.bool_]) -> list[int]:
+    """Return the most rows that are linked, directly or through others."""
+    labels = connected_components(linked, directed=False)[1]
+    return np.flatnonzero(labels == np.bincount(labels).argmax()).tolist()
+
+
+def move_together(grid: Array, strictly: bool = False) -> NDArray[np.bool_]:
+    """Whether each pair of rows moves together. Unless `strictly`, chance may link a stray pair."""
     with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
         low, centre, high = np.nanquantile(grid, [0.1, 0.5, 0.9], axis=1)
         apart, size = abs(centre[:, None] - centre), np.maximum(abs(centre)[:, None], abs(centre))
@@ -96,9 +122,7 @@ def groups(grid: Array, strictly: bool = False) -> list[list[int]]:
                 coincide & (correlation > 0.2) & (evidence > 0.65)
             )
             span *= 3
-        linked &= (apart <= swing) | ((apart <= 4 * swing) & (apart <= size / 2))
-    count, labels = connected_components(linked, directed=False)
-    return sorted((np.flatnonzero(labels == label).tolist() for label in range(count)), key=len, reverse=True)
+    return np.asarray(linked & (apart <= 4 * swing))
 
 
 def _change_alike(grid: Array, span: int) -> tuple[Array, Array]:

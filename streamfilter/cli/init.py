@@ -1,5 +1,6 @@
 """`streamfilter init`."""
 
+import gc
 import sys
 import tomllib
 from enum import StrEnum
@@ -65,6 +66,7 @@ def init(
         if given:
             stated[part] = given
     overrides = Overrides(stated, interval, group, transform and transform.value)
+    gc.set_threshold(200_000)  # Millions of short-lived rows, with no cycles among them.
     try:
         text = (
             propose_for_file(file, overrides)

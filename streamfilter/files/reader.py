@@ -2,7 +2,7 @@
 
 import dataclasses
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from itertools import compress
 from pathlib import Path
@@ -15,7 +15,7 @@ from streamfilter.config.input import InputSettings
 from streamfilter.errors import ReadingError
 from streamfilter.files.csv.reader import csv_batches
 from streamfilter.files.csv.sniffer import SAMPLE_LINES
-from streamfilter.files.source import LineSource
+from streamfilter.files.source import Block, LineSource
 from streamfilter.wire.input.decoder import Decoder
 from streamfilter.wire.input.formats.influx import parse_influx
 from streamfilter.wire.input.scalars import Clock
@@ -32,6 +32,9 @@ _PREFIX_TIME = re.compile(
 _NO_KEY = re.compile(
     rb"(?<!\S)(?:(?:Partition|Offset):\d+|NO_HEADERS|NO_TIMESTAMP|null|DEBUG|INFO|WARN\w*)(?!\S)"
 )
+# A topic and a bare number, among lines whose messages are JSON.
+_KEYED_NUMBER = re.compile(rb"([^{\[\"=]*/[^{\[\"=]*?)(?:\s+:)?\s+(-?[0-9]+(?:\.[0-9]+)?)\s*$")
+(_BRACE, _EQUALS), _DIGITS = b"{=", b"0123456789"
 _CLOCK = Clock(InputSettings())
 _KCAT = re.compile(rb'\{\s*"topic":\s*"[^"]*",\s*"partition":')
 _BLANK_OR_COMMENT = re.compile(rb"\s*($|#\s|#$|CREATE DATABASE\s)")
@@ -44,8 +47,8 @@ def read_batches(path: Path, config: Config) -> Iterator[Decoded]:
         yield from batches(source, config)
 
 
-def open_source(path: Path, config: Config) -> LineSource:
-    return LineSource(path, config.input.encoding, config.limits.record_bytes)
+def open_source(path: Path, config: Config, name: str | None = None) -> LineSource:
+    return LineSource(path, config.input.encoding, config.limits.record_bytes, name)
 
 
 def batches(source: LineSource, config: Config, after_line: int = 0) -> Iterator[Decoded]:
@@ -89,17 +92,22 @@ class _KcatEnvelope(msgspec.Struct):
     ts: int | None = None
 
 
-def message_blocks(source: LineSource, after_line: int = 0) -> Iterator[tuple[Sequence[int], list[Message]]]:
+def message_blocks(
+    blocks: Iterable[Block], after_line: int = 0
+) -> Iterator[tuple[Sequence[int], list[Message]]]:
     """Yield the lines that hold messages as records, with their numbers."""
-    for first, lines in source.blocks():
+    for first, lines in blocks:
         start = max(after_line + 1 - first, 0)
-        wanted = [line[:1] == b"{" or not _BLANK_OR_COMMENT.match(line) for line in lines[start:]]
+        wanted = [line[:1] not in b"#C \t\v\f" or not _BLANK_OR_COMMENT.match(line) for line in lines[start:]]
         if numbers := list(compress(range(first + start, first + len(lines)), wanted)):
             kept = compress(lines[start:], wanted)
             yield (
                 numbers,
                 [
-                    Message(line) if line[:1] == b"{" and line[2:5] != b"top" else _record(line)
+                    Message(line)
+                    if (line[0] == _BRACE and line[2:5] != b"top")
+                    or (_EQUALS in line and line[-1] in _DIGITS)
+                    else _record(line)
                     for line in kept
                 ],
             )
@@ -112,6 +120,8 @@ def _record(line: bytes) -> Message:
             found = msgspec.json.decode(line, type=_KcatEnvelope)
             return Message(line, found.key.encode() if found.key else None, found.ts)
     if line.rstrip().endswith((b"}", b"]")) and (keyed := _KEYED.match(line)):
+        return Message(keyed[2], *_key_and_time(keyed[1]))
+    if b"=" not in line and len(line) < 1024 and (keyed := _KEYED_NUMBER.match(line)):
         return Message(keyed[2], *_key_and_time(keyed[1]))
     return Message(line)
 
@@ -129,7 +139,13 @@ def _key_and_time(prefix: bytes) -> tuple[bytes | None, int | None]:
 
 def _message_batches(source: LineSource, config: Config, after_line: int) -> Iterator[Decoded]:
     decoder = line_decoder(config)
-    for numbers, records in message_blocks(source, after_line):
-        decoded = decoder.decode(records)
-        letters = [letter._replace(position=numbers[letter.position]) for letter in decoded.dead_letters]
-        yield Decoded(decoded.readings, [numbers[i] for i in decoded.record_index], letters, decoded.skipped)
+    for numbers, records in message_blocks(source.blocks(), after_line):
+        yield with_positions(decoder.decode(records), numbers)
+
+
+def with_positions(decoded: Decoded, positions: Sequence[int]) -> Decoded:
+    """Replace the positions of records in their batch with those in their file."""
+    letters = [letter._replace(position=positions[letter.position]) for letter in decoded.dead_letters]
+    return decoded._replace(
+        record_index=list(map(positions.__getitem__, decoded.record_index)), dead_letters=letters
+    )

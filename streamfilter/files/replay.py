@@ -31,14 +31,22 @@ class Outputs(NamedTuple):
     """Is shown each batch."""
 
 
-def replay(config: Config, path: Path, state: Path | None, out: Outputs, *, sort: bool = False) -> None:
+def replay(
+    config: Config,
+    path: Path,
+    state: Path | None,
+    out: Outputs,
+    *,
+    sort: bool = False,
+    name: str | None = None,
+) -> None:
     """Filter a file, and write a line for each posterior or row.
 
     A batch is written before its states are committed, so a crash may repeat output but never loses any.
     """
     engine = Engine(config, out.format)
     with ExitStack() as stack:
-        source = stack.enter_context(open_source(path, config))
+        source = stack.enter_context(open_source(path, config, name))
         store = stack.enter_context(Store(state)) if state else None
         progress = Progress(source, store) if store and source.is_file else None
         if store:
@@ -47,7 +55,7 @@ def replay(config: Config, path: Path, state: Path | None, out: Outputs, *, sort
         applied = progress.applied if progress else 0
         if applied:
             note(f"{source.name}: continuing after line {applied:,}, since {state} has the lines up to there")
-        report, writer, last_line = Report(path), _Writer(engine, config, out), 0
+        report, writer, last_line = Report(source.name), _Writer(engine, config, out), 0
 
         def commit() -> None:
             if store:

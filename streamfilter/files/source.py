@@ -1,10 +1,12 @@
 """A file or a pipe as numbered lines of UTF-8, in blocks of bounded size."""
 
 import codecs
+import math
 import os
 import select
 import stat
 import sys
+import time
 from collections.abc import Iterator
 from itertools import chain
 from pathlib import Path
@@ -19,9 +21,12 @@ from streamfilter.files.containers import (
     json_as_lines,
     parquet_as_csv,
 )
+from streamfilter.files.spool import Spool
 from streamfilter.files.stderr import note
 
 _BLOCK_LINES = 4096
+_FEWEST_KEPT, _MOST_KEPT_BYTES = 20_000, 2**29
+_KEEPING_SECONDS, _IDLE_SECONDS = 10.0, 2.0
 
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -48,9 +53,9 @@ class Block(NamedTuple):
 class LineSource:
     """A file or a pipe. A line longer than `longest` is cut to one byte more, to keep memory bounded."""
 
-    def __init__(self, path: Path, encoding: str | None, longest: int) -> None:
+    def __init__(self, path: Path, encoding: str | None, longest: int, name: str | None = None) -> None:
         piped = str(path) == "-"
-        self.name = "standard input" if piped else str(path)
+        self.name = name or ("standard input" if piped else str(path))
         self._encoding = encoding
         self._longest = longest
         if piped and sys.stdin is None:
@@ -64,6 +69,9 @@ class LineSource:
         self._start = self._file.tell() if self.is_file else 0
         self._live = self._blocks_of(self._arrivals())
         self._held: list[Block] = []
+        self._kept: Spool[Block] | None = None
+        self._patience: float | None = None
+        """The seconds for which a pipe may be idle before it counts as ended."""
         self._noted: set[str] = set()
 
     def __enter__(self) -> Self:
@@ -71,11 +79,13 @@ class LineSource:
 
     def __exit__(self, *_: object) -> None:
         self._file.close()
+        if self._kept is not None:
+            self._kept.close()
 
     def blocks(self, consume: bool = True) -> Iterator[Block]:
         """Yield the blocks from the first line. A pipe keeps what is not consumed for the next call."""
         if self.is_file:
-            yield from self._blocks_of(self._contents())
+            yield from self._blocks_of(self._contents()) if self._kept is None else self._kept
             return
         yield from self._held
         for block in self._live:
@@ -89,14 +99,20 @@ class LineSource:
             self._noted.add(text)
             note(text)
 
-    def keep_start(self, lines: int) -> None:
-        """End a pipe after about this many lines, which can then be read any number of times."""
-        if not self.is_file:
-            next(
-                (block for block in self.blocks(consume=False) if block.first + len(block.lines) > lines),
-                None,
-            )
-            self._live = iter(())
+    def keep_start(self) -> None:
+        """Make a file of the start of a pipe: wait for some lines, and then take what follows at once."""
+        if self.is_file:
+            return
+        kept, size, deadline = Spool(Block), 0, math.inf
+        for block in self.blocks():
+            kept.append(block)
+            size += sum(map(len, block.lines))
+            if block.first + len(block.lines) > _FEWEST_KEPT and self._patience is None:
+                self._patience, deadline = _IDLE_SECONDS, time.monotonic() + _KEEPING_SECONDS
+            if size > _MOST_KEPT_BYTES or time.monotonic() > deadline:
+                note(f"{self.name} is read up to line {block.first + len(block.lines) - 1:,}")
+                break
+        self._kept, self.is_file = kept, True
 
     def _blocks_of(self, chunks: Iterator[bytes]) -> Iterator[Block]:
         text = self._utf8(decompressed(chunks, self.name))
@@ -116,7 +132,9 @@ class LineSource:
 
     def _arrivals(self) -> Iterator[bytes]:
         """Wait for some bytes, then take whatever else is there without waiting."""
-        while chunk := self._file.read(READ_BYTES):
+        while select.select([self._file], [], [], self._patience)[0] and (
+            chunk := self._file.read(READ_BYTES)
+        ):
             while len(chunk) < READ_BYTES and select.select([self._file], [], [], 0)[0]:
                 if not (more := self._file.read(READ_BYTES)):
                     yield chunk

@@ -102,6 +102,18 @@ def names(readings: Sequence[Reading], part: str) -> Names:
     return names_of(parts(readings, part))
 
 
+def series(readings: Sequence[Reading]) -> tuple[list[tuple[str, str | None]], Ints]:
+    """Return the distinct pairs of a stream and a sensor, and each reading's index among them."""
+    streams, sensors = (names(readings, part) for part in ("stream", "sensor"))
+    keys = np.zeros(len(readings), dtype=np.int64)
+    for column in (streams, sensors):
+        known: dict[object, int] = {}
+        codes = np.array([known.setdefault(name, len(known)) for name in column.values], dtype=np.int64)
+        keys = keys * len(known) + codes[column.codes]
+    _, firsts, index = np.unique(keys, return_index=True, return_inverse=True)
+    return list(zip(streams.take(firsts).listed, sensors.take(firsts).listed, strict=True)), index
+
+
 def times(readings: Sequence[Reading], part: str) -> Floats:
     if isinstance(readings, Columns):
         return readings.t if part == "t" else readings.received

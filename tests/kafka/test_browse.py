@@ -10,6 +10,11 @@ from streamfilter.kafka.client.browse import follow_topics, sample_topic
 from tests.kafka.direct import run
 
 
+def sample(rig, settings=None, seconds=3600, **limits):
+    records = []
+    return sample_topic(settings or rig.settings, rig.input, records.extend, seconds, **limits), records
+
+
 def test_a_sample_is_the_newest_committed_records_of_every_partition_in_order_of_time(rig):
     rig.create(rig.input, 3)
     for number in range(300):
@@ -23,23 +28,35 @@ def test_a_sample_is_the_newest_committed_records_of_every_partition_in_order_of
         other.flush()
         ending()
 
-    everything = sample_topic(rig.settings, rig.input)
-    assert everything.partitions == 3
-    assert [(r.key, r.value, r.partition, r.timestamp) for r in everything.records] == [
+    whole, everything = sample(rig)
+    assert whole == (3, 1.0)
+    assert [(r.key, r.value, r.partition, r.timestamp) for r in everything] == [
         (b"k", b"%d" % number, number % 2, 1000 + number) for number in range(300)
     ]
-    newest = [int(record.value) for record in sample_topic(rig.settings, rig.input, 40).records]
+    newest = [int(record.value) for record in sample(rig, seconds=0, fewest=40)[1]]
     assert 35 <= len(newest) <= 40 and newest[-2:] == [298, 299] and min(newest) > 240
     groups = rig.admin.list_consumer_groups().result().valid
     assert rig.name not in [group.group_id for group in groups]
 
 
+def test_a_sample_reaches_back_by_time_and_comes_in_stretches_if_that_is_too_much(rig):
+    rig.create(rig.input, 2)
+    for number in range(2000):
+        rig.produce(b"%d" % number, partition=number % 2, timestamp=1_766_000_000_000 + 60_000 * number)
+    rig.flush()
+    numbers = [int(record.value) for record in sample(rig, seconds=60 * 800, fewest=10)[1]]
+    assert numbers == list(range(numbers[0], 2000)) and 1180 < numbers[0] <= 1200
+    (_, share), records = sample(rig, seconds=60 * 800, fewest=10, most=200)
+    assert share == pytest.approx(0.25, abs=0.02) and 180 <= len(records) <= 200
+    assert {int(record.value) // 100 for record in records} == set(range(12, 20))
+
+
 def test_sampling_names_a_missing_topic_and_a_missing_broker(rig):
     with pytest.raises(UsageError, match=f"there is no topic '{rig.input}'"):
-        sample_topic(rig.settings, rig.input)
+        sample(rig)
     nowhere = replace(rig.settings, bootstrap_servers="127.0.0.1:1", startup_timeout_ms=100)
     with pytest.raises(StreamfilterError, match=r"Kafka at 127\.0\.0\.1:1 failed"):
-        sample_topic(nowhere, rig.input)
+        sample(rig, nowhere)
 
 
 @pytest.mark.parametrize(("last", "old"), [(0, []), (1, [b"old 1"]), (None, [b"old 0", b"old 1"])])

@@ -103,3 +103,17 @@ def test_a_keyed_topic_of_bare_numbers_needs_no_repartitioning(rig):
     assert (
         tomllib.loads(init(rig, "--values", "value").out)["kafka"]["group_id"] != tables["kafka"]["group_id"]
     )
+
+
+def test_telegraf_as_it_ships_is_repartitioned_and_told_to_stamp_its_records(rig):
+    rig.create(rig.input, 3)
+    levels = 20 + np.random.default_rng(0).normal(0, 0.2, (80, len(ROOMS))).cumsum(axis=0)
+    for step, room in np.ndindex(levels.shape):
+        t = START + 60 * step
+        message = telegraf("climate", {"room": ROOMS[room]}, {"temperature": levels[step, room]}, t)
+        rig.produce(message, key="gateway", partition=1, timestamp=1000 * t + 250)
+    rig.flush()
+    proposed = init(rig)
+    assert tomllib.loads(proposed.out)["kafka"]["repartition"] is True
+    assert "'gateway' holds many streams" in proposed.err
+    assert 'producer_timestamp = "now"' in proposed.err

@@ -1,24 +1,36 @@
 """Which columns of a sample are its time and which are measurements, by what they hold."""
 
 import re
+from typing import NamedTuple
 
 import numpy as np
 
 from streamfilter.autoconfig.discovery import vocabulary
 from streamfilter.autoconfig.sample import Rows, Sample
 from streamfilter.errors import UsageError
-from streamfilter.files.csv.dates import compact_form, is_date, states_zone
-from streamfilter.files.csv.numbers import has_unit
+from streamfilter.files.csv.dates import compact_form, is_date
 from streamfilter.files.csv.sniffer import kind_of
 from streamfilter.files.csv.time_columns import CALENDAR, TimeFinder, is_called_a_time
 from streamfilter.files.stderr import listed
 from streamfilter.jit import Floats
+from streamfilter.wire.input.dates import states_zone
 from streamfilter.wire.input.paths import EACH, last_name
+from streamfilter.wire.input.quality import verdict
 
 _SENTINEL = re.compile(
     r"-?(9{3,}|8{3,}|7{4,}|[67]999|3276[78]|6553[456]|214748364[78]|429496729[45])|-(99|200|12[78])|.*e\+[23]\d"
 )
 """Marks for no value, without their decimal point: runs of one digit, and the ends of the integer types."""
+_ABSENCE = re.compile(r"(?i)un(available|known|defined)|offline|no ?data|\W*")
+_FEWEST_RISES = 20
+
+
+class Guess(NamedTuple):
+    """What a column is taken for, and why."""
+
+    role: str
+    evidence: str = ""
+    is_used: bool = False
 
 
 def _finder(sample: Sample) -> TimeFinder:
@@ -64,6 +76,12 @@ def find_time(sample: Sample, free: list[int]) -> list[int]:
     return list(best)
 
 
+def why_a_time(sample: Sample, column: int) -> str:
+    if sample.kinds[column] == "date":
+        return "it holds dates or times"
+    return "its numbers run as dates do" if is_moment(sample, column) else "by its name"
+
+
 def _could_be_elapsed(sample: Sample, columns: list[int]) -> bool:
     """Tell whether columns that are called a time run as one. A `t` may well be a temperature."""
     if len(columns) > 1 or sample.kinds[columns[0]] != "number":
@@ -80,9 +98,9 @@ def _merit(sample: Sample, columns: list[int]) -> tuple[object, ...]:
     """Rank a candidate. The time of measuring varies, and stands beside the values."""
     name = sample.names[columns[0]]
     varies = any(sample.count([i]) > 1 for i in columns)
-    parent = "" if sample.table else name.rpartition(".")[0]
+    parent = "" if sample.table else vocabulary.parent_of(name)
     others = (i for i in own_numbers(sample) if not is_called_a_time(last_name(sample.names[i])))
-    beside = any(sample.names[i].rpartition(".")[0] == parent and sample.count([i]) > 2 for i in others)
+    beside = any(vocabulary.parent_of(sample.names[i]) == parent and sample.count([i]) > 2 for i in others)
     words = vocabulary.short_name(name)
     of_handling = re.search(
         r"receiv|ingest|insert|upload|process|updat|modif|start|stop|end|expir|ts ms", words
@@ -115,54 +133,109 @@ def _disagree(first: Floats, second: Floats) -> bool:
 
 
 def find_measurements(
-    sample: Sample, free: list[int], series: list[Rows]
-) -> tuple[list[int], dict[int, str]]:
+    sample: Sample, free: list[int], series: list[Rows], clock: Floats
+) -> tuple[list[int], dict[int, Guess]]:
     """Return the columns that are measurements, and for each other numeric one what it is instead.
 
     `series` has each series' rows, in order of time.
     """
     numeric = [i for i in own_numbers(sample) if i in free]
-    others = {i: role for i in numeric if (role := _other_role(sample, i, series))}
+    others = {i: guess for i in numeric if (guess := _other_role(sample, i, series, clock))}
+    roles = {i: guess.role for i, guess in others.items()}
     called = r"(?i:_?value)" if sample.table else r"y(\..+)?|v|value"
     plainly = [i for i in numeric if re.fullmatch(called, sample.names[i])]
-    kept = ("constant", "identifier", "flag") + (("counter",) if "y" in sample.names else ())
-    plainly = [i for i in plainly if others.get(i, "constant") in kept]
-    if any(others.get(i) != "constant" for i in plainly) and not {"x", "z"} <= set(sample.names):
+    kept = ("constant", "identifier", "flag") + (("counter", "total") if "y" in sample.names else ())
+    plainly = [i for i in plainly if roles.get(i, "constant") in kept]
+    if any(roles.get(i) != "constant" for i in plainly) and not {"x", "z"} <= set(sample.names):
         return plainly, others
     found = [i for i in numeric if i not in others]
     # Where a radio's signal is all that a flat message holds, that is what is measured.
-    return found or [i for i in numeric if others[i] == "transport" and "." not in sample.names[i]], others
+    return found or [i for i in numeric if roles[i] == "transport" and "." not in sample.names[i]], others
 
 
-def _other_role(sample: Sample, column: int, series: list[Rows]) -> str | None:
+def role_of_series(sample: Sample, column: int, rows: Rows, clock: Floats, name: str) -> str | None:
+    """Say what one series of a column is, if it is no measurement."""
+    numbers, (codes, labels) = sample.numbers(column)[rows], sample.codes(column)
+    if not np.isfinite(numbers).any():
+        words = [labels[code] for code in np.unique(codes[rows])[-50:].tolist() if code >= 0]
+        states = [w for w in words if kind_of(w) != "number" and not _ABSENCE.fullmatch(w)]
+        return (
+            "states"
+            if any(verdict(word) is not False or word.lower() == "false" for word in states)
+            else None
+        )
+    if not sample.is_generic(column):
+        return None
+    if set(np.unique(numbers[np.isfinite(numbers)]).tolist()) == {0, 1}:
+        return "a switch"
+    return "a total" if is_a_total(numbers, [np.arange(len(rows))], clock[rows], name) else None
+
+
+def is_a_total(numbers: Floats, series: list[Rows], clock: Floats, name: str) -> bool:
+    """Tell a meter's running total: it rises or rests, and falls only when it is reset.
+
+    So may a room that warms, but not for a whole day.
+    """
+    owns = [rows[np.isfinite(numbers[rows])] for rows in series]
+    steps = np.concatenate([np.diff(numbers[rows]) for rows in owns])
+    rises, falls = steps[steps > 0], -steps[steps < 0]
+    if (
+        len(rises) < max(_FEWEST_RISES, 10 * len(falls))
+        or (falls < 3 * np.median(rises)).sum() > len(rises) / 50
+    ):
+        return False
+    lasts = max(np.nanmax(clock[rows]) - np.nanmin(clock[rows]) for rows in owns if len(rows)) > 86_400
+    return bool(
+        vocabulary.names_a_total(name)
+        or (lasts and not len(falls))
+        or (lasts and _resets_to_zero(numbers, owns))
+    )
+
+
+def _resets_to_zero(numbers: Floats, series: list[Rows]) -> bool:
+    """Tell resets from a tank that is emptied: nearly all of the count goes at once."""
+    pairs = np.concatenate([np.column_stack([numbers[rows[:-1]], numbers[rows[1:]]]) for rows in series])
+    before, after = pairs[pairs[:, 1] < pairs[:, 0]].T
+    return bool(np.median(after / np.maximum(before, 1e-300)) < 0.05)
+
+
+def _other_role(sample: Sample, column: int, series: list[Rows], clock: Floats) -> Guess | None:
     name, numbers = sample.names[column], sample.numbers(column)
     values = numbers[np.isfinite(numbers)]
     distinct, whole = np.unique(values), bool((values % 1 == 0).all())
     if is_moment(sample, column) or (whole and vocabulary.short_name(name) in CALENDAR):
-        return "time"
+        return Guess("time", "another column is the likelier time of measuring")
     if len(distinct) <= 1:
-        return "constant"
+        return Guess("constant", "it never changes")
     steps = np.concatenate([np.diff(own[np.isfinite(own)]) for own in (numbers[rows] for rows in series)])
     rises, falls = np.count_nonzero(steps > 0), np.count_nonzero(steps < 0)
     if len(steps) and not rises + falls:
-        return "identifier"
+        return Guess("identifier", "it never changes within a series")
+    unnamed = bool(sample.table and not sample.table.header[column])
+    if whole and (unnamed or vocabulary.names_a_counter(name) or _goes_round(steps, distinct)):
+        return Guess("counter", "it numbers the rows")
+    is_even = len(np.unique(steps[steps >= 0])) < 2 or np.mean(steps == np.median(steps)) > 0.9 > np.mean(
+        steps == 0
+    )
+    if not is_even and is_a_total(numbers, series, clock, name):
+        return Guess("total", "it rises or rests, and falls only at a reset")
     # A counter never falls, but for a reset. Decimals may be a room that warms, so they need a longer run.
     if rises >= 19 * falls and rises >= (
         max(8, min(0.5 * len(steps), 40)) if whole else max(40, 0.9 * len(steps))
     ):
-        return "counter"
-    if whole and (vocabulary.names_a_counter(name) or _goes_round(steps, distinct)):
-        return "counter"
+        return Guess("counter", "it rises and almost never falls")
     if (
         whole
         and len(distinct) == len(values) > 20
         and np.median(abs(steps)) > max(0.1 * abs(values).max(), len(values) / 5)
         and _is_flat(values)
     ):
-        return "identifier"
+        return Guess("identifier", "its numbers are spread evenly, and never repeat")
     if whole and len(distinct) == 2 and (set(distinct) == {0, 1} or len(values) > 200):
-        return "flag"
-    return "transport" if not sample.table and vocabulary.is_about_transport(name) else None
+        return Guess("flag", "it has two values")
+    if not sample.table and vocabulary.is_about_transport(name):
+        return Guess("transport", "it describes how the message came")
+    return None
 
 
 def _goes_round(steps: Floats, distinct: Floats) -> bool:
@@ -238,9 +311,7 @@ def why_no_measurements(sample: Sample, others: dict[int, str]) -> str:
         for role in dict.fromkeys(others.values())
     ]
     for name, cells in zip(sample.names, sample.first_cells, strict=True):
-        if cells and all(map(has_unit, cells)) and not is_date(cells[0]):
-            hints.append(f"{name} has units in its values, as in {cells[0]!r}; export plain numbers")
-        elif (
+        if (
             len(set(cells)) > 3
             and all(re.fullmatch(r"(?:[\w+/]{4}){0,3}[\w+/]{2}[\w+/=]{2}", cell) for cell in cells)
             and kind_of(cells[0]) == "text"

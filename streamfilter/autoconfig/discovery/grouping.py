@@ -7,29 +7,32 @@ from typing import Any
 
 import numpy as np
 
-from streamfilter.autoconfig.discovery import doubts, fields, vocabulary
-from streamfilter.autoconfig.discovery.labels import find_labels
-from streamfilter.autoconfig.sample import Rows, Sample
+from streamfilter.autoconfig.discovery import vocabulary
+from streamfilter.autoconfig.discovery.columns import Roles
+from streamfilter.autoconfig.sample import Rows
 from streamfilter.autoconfig.series import (
     Series,
     find_turn,
-    groups,
+    largest,
     lateness,
+    move_together,
     on_a_grid,
     pointing_alike,
+    read_alike,
     usual_gap,
 )
-from streamfilter.config.input import as_list
-from streamfilter.files.csv import dates
-from streamfilter.files.csv.rows import is_undecoded
-from streamfilter.files.errors import NeedsSetting, NoSuchField
+from streamfilter.files.csv.dates import compact_form
 from streamfilter.files.stderr import listed
+from streamfilter.jit import Floats
 from streamfilter.models.kind import LATE_STEPS
+from streamfilter.wire.input import dates
+from streamfilter.wire.input.cells import Mask
 from streamfilter.wire.input.paths import last_name
 
 MOST_QUANTITIES = 32
 
 _MOST_COMPARED = 512
+_VOTING_SITES = 7
 _MOST_OUT_OF_ORDER = 0.2
 _FEWEST_TO_TELL = 30
 """Readings of a series, below which its movement says less than the names of its labels do."""
@@ -54,6 +57,9 @@ class FeedLayout:
     """Other settings of its mapping, such as `where` and `missing`."""
     scales: dict[str, float] = field(default_factory=dict)
     """Where each stream is a lone series, its usual change from one reading to the next."""
+    site: list[str] = field(default_factory=list)
+    member: list[str] = field(default_factory=list)
+    """The labels that tell its series apart, whether or not the members of a site share a level."""
 
 
 def _without_slips(sensors: dict[str, Rows]) -> list[str]:
@@ -66,65 +72,20 @@ def _without_slips(sensors: dict[str, Rows]) -> list[str]:
 
 
 class LayoutFinder:
-    """Lays out one kind of row. What the options state is kept; `group` forces series together or apart."""
+    """Lays out one kind of row. `group` forces series together or apart, as does `has_sensor` together."""
 
-    def __init__(self, sample: Sample, group: bool | None, sensor: list[str]) -> None:
-        self._sample, self._group = sample, group
-        self.reasons: list[str] = []
+    def __init__(self, roles: Roles, group: bool | None, has_sensor: bool) -> None:
+        self._roles, self._group, self._has_sensor = roles, group, has_sensor
+        self._sample, self._clock = roles.sample, roles.clock
+        self._names, self._split = roles.names, roles.split
+        self.reasons = list(roles.remarks)
         """What to tell the user."""
-        self.unused: dict[str, str] = {}
-        """The columns that were left out, with what they seem to be."""
-        paths = {part: as_list(getattr(sample.config.input, part)) for part in ("time", "stream", "values")}
-        self._stated = {
-            part: [sample.find(path, part) for path in own if path[0] != "=" or part == "values"]
-            for part, own in (paths | {"sensor": sensor}).items()
-        }
-        self._marks: dict[int, list[float | str]] = {}
-        taken = {i for own in self._stated.values() for i in own}
-        fixed = {i for i, name in enumerate(sample.names) if name in sample.where and sample.count([i]) == 1}
-        self._free = [i for i in range(len(sample.names)) if i not in taken | fixed]
-        self._time = self._take(self._stated["time"] or fields.find_time(sample, self._free))
-        clock = sample.times(self._time) if self._time else sample.received
-        self._timed = clock is not None
-        self._clock = np.arange(float(len(sample))) if clock is None else clock
 
     def layouts(self) -> list[FeedLayout]:
-        """Return a layout for each quantity. Raises `NoSuchField` if there is none."""
-        sample, stream, sensor = self._sample, self._stated["stream"], self._stated["sensor"]
-        site, member = find_labels(sample, self._free, stream + sensor, self._clock)
-        if sample.config.input.stream:
-            member = [i for i in site + member if sample.count([*stream, i]) > sample.count(stream)]
-            site = stream
-        elif sensor:
-            site += member
-        member = sensor or member
-        self._take(site + member)
-        series = [
-            rows[np.argsort(self._clock[rows], kind="stable")] for rows in self._split(site + member).values()
-        ]
-        values, others = fields.find_measurements(sample, self._free, series)
-        values = self._take(self._stated["values"] or values)
-        self.unused = {
-            sample.names[i]: others.get(i, "")
-            for i in self._free
-            if sample.first_cells[i] and "@" not in sample.names[i]
-        }
-        if not values:
-            raise NoSuchField(fields.why_no_measurements(sample, others))
-        self._marks = fields.missing_marks(sample, values)
+        """Return a layout for each quantity: long, with a row for each sensor, or wide, with a column."""
+        sample, site, member, values = self._sample, self._roles.site, self._roles.member, self._roles.values
         self._note_the_zone()
-        if not sample.config.input.stream and not sensor:
-            longest = max(series, key=len)
-            if self._time and not self._stated["time"]:
-                doubts.refuse_coarse_times(sample, self._time, self._clock[longest])
-            if len(values) == 1:
-                doubts.refuse_interleaving(sample, values[0], longest)
-        return self._choose(site, member, values)
-
-    def _choose(self, site: list[int], member: list[int], values: list[int]) -> list[FeedLayout]:
-        """Choose between the long layout, a row for each sensor, and the wide, a column for each."""
-        sample = self._sample
-        if self._stated["sensor"]:
+        if self._has_sensor:
             return [self._layout(site, member, [value], True) for value in values]
         if sample.count(site + member) == sample.count(site):
             site, member = site + member, []
@@ -167,7 +128,9 @@ class LayoutFinder:
         elif together:
             self.reasons.append(f"{choice}, since they move together (--separate overrides this).")
         else:
-            self.reasons.append(f"{choice}, since they do not move together (--group overrides this).")
+            self.reasons.append(
+                f"{choice}, since they read, move or are named differently (--group overrides this)."
+            )
 
     def _rows_belong_together(self, site: list[int], member: list[int], value: int) -> bool:
         if self._group is not None:
@@ -175,12 +138,20 @@ class LayoutFinder:
         named = vocabulary.names_a_device(self._sample.names[member[0]]) and any(
             vocabulary.names_a_site(self._sample.names[i]) for i in site
         )
-        votes = []
-        for rows in sorted(self._split(site).values(), key=len, reverse=True)[:3]:
-            members = self._split(member, rows)
-            series = self._series(value, list(members.values()))
-            if len(series) > 1:
-                votes.append(self._most_agree(series, list(members)) or (named and _stay_close(series)))
+        votes, is_present = list[bool](), np.isfinite(self._sample.numbers(value))
+        for rows in sorted(self._split(site).values(), key=len, reverse=True):
+            members = self._sample.split(member, rows[is_present[rows]])
+            if len(members) < 2:
+                continue
+            if vocabulary.purpose_of(self._sample.names[member[0]]) or _differ_by_name(list(members)):
+                return False
+            if len(votes) < _VOTING_SITES:
+                series = _lasting(
+                    dict(zip(members, self._series(value, list(members.values())), strict=True))
+                )
+                votes += (
+                    [self._most_agree(series) or (named and _stay_close(series))] if len(series) > 1 else []
+                )
         return 2 * sum(votes) >= len(votes) > 0
 
     def _columns_together(self, stream: list[int], values: list[int], is_native: bool) -> list[list[int]]:
@@ -189,28 +160,32 @@ class LayoutFinder:
             return [values] if self._group and len(values) > 1 else []
         rows = max(self._split(stream).values(), key=len)
         series = {value: self._series(value, [rows])[0] for value in values}
-        if (self._stated["values"] or is_native) and self._most_agree(
-            list(series.values()), self._names(values)
-        ):
+        names = dict(zip(values, self._names(values), strict=True))
+        is_meant = (self._sample.config.input.values or is_native) and not _differ_by_name(
+            self._names(values)
+        )
+        if is_meant and self._most_agree({names[value]: series[value] for value in values}):
             return [values]
-        by_word: dict[str, list[int]] = {}
+        by_word: dict[object, list[int]] = {}
         for value in [] if is_native else values:
-            by_word.setdefault(vocabulary.measure_of(self._sample.names[value]), []).append(value)
+            words = vocabulary.measure_of(names[value]), vocabulary.purpose_of(names[value])
+            by_word.setdefault(words, []).append(value)
         found = []
         for left in by_word.values():
             while len(left) > 1:
-                largest = self._largest_group([series[value] for value in left])
-                if 2 * len(largest) < len(left):  # Among many columns, chance links some.
-                    largest = self._largest_group([series[value] for value in left], strictly=True)
-                if len(largest) < 2:
+                named = {names[value]: series[value] for value in left}
+                group = _largest_group(named)
+                if 2 * len(group) < len(left):  # Among many columns, chance links some.
+                    group = _largest_group(named, strictly=True)
+                if len(group) < 2:
                     break
-                found.append(self._with_namesakes([left[i] for i in largest], left))
+                found.append(self._with_namesakes([left[i] for i in group], left))
                 left = [value for value in left if value not in found[-1]]
         return found
 
     def _with_namesakes(self, group: list[int], among: list[int]) -> list[int]:
         """Add the few columns that are numbered as the group's are, and so more likely faulty."""
-        stems = {i: re.sub(r"\d+|(?<![^ _.-])[a-zA-Z]$", "", self._sample.names[i]) for i in among}
+        stems = {i: vocabulary.stem_of(self._sample.names[i]) for i in among}
         alike = [i for i in among if i not in group and stems[i] in {stems[own] for own in group}]
         numbers = self._sample.numbers
         low, high = np.nanquantile(np.concatenate([numbers(i) for i in group]), [0.1, 0.9])
@@ -220,23 +195,18 @@ class LayoutFinder:
         self.reasons.append(f"These do not follow the rest, and may be faulty: {self._shown(alike)}.")
         return sorted(group + alike)
 
-    def _largest_group(self, series: list[Series], strictly: bool = False) -> list[int]:
-        step = usual_gap([one.times for one in series])
-        if not step:
-            return [0]
-        grid, turn = on_a_grid(series[:_MOST_COMPARED], step), find_turn([series[0].values])
-        if turn and all(find_turn([one.values]) == turn for one in series[:_MOST_COMPARED]):
-            found = pointing_alike(grid, turn[0])
-        else:
-            found = groups(grid, strictly)[0]
-        return list(range(len(series))) if len(found) == _MOST_COMPARED else found
+    def _most_agree(self, series: dict[str, Series]) -> bool:
+        """Tell whether two thirds move together. A few that go their own way are more likely faulty.
 
-    def _most_agree(self, series: list[Series], names: list[str]) -> bool:
-        """Tell whether two thirds move together. A few that go their own way are more likely faulty."""
-        largest = self._largest_group(series)
-        if len(largest) < max(2, 2 * min(len(series), _MOST_COMPARED) / 3):
+        But one that is named unlike the rest, and reads unlike them all along, is something else.
+        """
+        group, names = set(_largest_group(series)), list(series)[:_MOST_COMPARED]
+        if len(group) < max(2, 2 * len(names) / 3):
             return False
-        if others := [name for i, name in enumerate(names[:_MOST_COMPARED]) if i not in largest]:
+        if others := [name for i, name in enumerate(names) if i not in group]:
+            stems = {vocabulary.stem_of(name) for name in names if name not in others}
+            if any(vocabulary.stem_of(name) not in stems for name in others) and not _all_read_alike(series):
+                return False
             self.reasons.append(f"These do not follow the rest, and may be faulty: {listed(others)}.")
         return True
 
@@ -244,9 +214,11 @@ class LayoutFinder:
         sample = self._sample
         present = np.flatnonzero(np.any(list(map(sample.present, values)), axis=0))
         streams, members = self._split(stream, present), list(self._split(stream + sensor, present).values())
+        roles = self._roles
         layout = FeedLayout(
-            self._names(self._time), self._names(stream), self._names(sensor), self._names(values), grouped
+            self._names(roles.time), self._names(stream), self._names(sensor), self._names(values), grouped
         )
+        layout.site, layout.member = self._names(roles.site), self._names(roles.member)
         if sensor:
             layout.sensor_names = [_without_slips(self._split(sensor, rows)) for rows in streams.values()]
         elif len(values) == 1:
@@ -255,7 +227,7 @@ class LayoutFinder:
                 name: float(np.quantile(own, 0.75)) if len(own) > 10 else np.nan
                 for name, own in zip(streams, changes, strict=True)
             }
-        if self._timed:
+        if roles.is_timed:
             layout.interval = usual_gap([self._clock[rows] for rows in members])
             late = np.concatenate([lateness(self._clock[rows]) for rows in streams.values()])
             if not layout.interval or np.mean(late > LATE_STEPS * layout.interval) <= _MOST_OUT_OF_ORDER:
@@ -269,62 +241,84 @@ class LayoutFinder:
             parent = layout.values[0].rpartition(".")[0]
             shared = len(values) > 1 and all(path.startswith(f"{parent}.") for path in layout.values)
             where |= {layout.values[0]: "*"} if len(values) == 1 else {parent: "*"} if shared else {}
-        marks = list(
-            dict.fromkeys(
-                [*sample.config.input.missing, *(mark for value in values for mark in self._marks[value])]
-            )
-        )
-        found = {"where": where, "missing": marks} | sample.time_settings(self._time)
+        found = {"where": where} | roles.settings_of(values)
         layout.settings = {key: value for key, value in found.items() if value}
         return layout
 
     def _note_the_zone(self) -> None:
         sample = self._sample
-        texts = [sample.first_cells[i][0] for i in self._time if sample.first_cells[i]]
-        is_local = len(self._time) > 1 or any(map(dates.has_time_of_day, texts)) or dates.compact_form(texts)
+        time = self._roles.time
+        texts = [sample.first_cells[i][0] for i in time if sample.first_cells[i]]
+        is_local = len(time) > 1 or any(map(dates.has_time_of_day, texts)) or compact_form(texts)
         if not is_local or sample.config.input.time_zone != "UTC" or any(map(dates.states_zone, texts)):
             return
-        if sample.table and (zone := dates.zone_in_name(" ".join(self._names(self._time)))):
+        if sample.table and (zone := dates.zone_in_name(" ".join(self._names(time)))):
             self.reasons.append(f"The times are at UTC{zone}, as the header says.")
         else:
             self.reasons.append(
                 "The times state no zone, so they are taken as UTC (--set time_zone=ZONE overrides this)."
             )
 
-    def _take(self, columns: list[int]) -> list[int]:
-        self._free = [i for i in self._free if i not in columns]
-        return columns
-
     def _shown(self, columns: list[int]) -> str:
         names = self._names(columns)
         return listed(names if self._sample.table else sensor_names(names))
-
-    def _names(self, columns: list[int]) -> list[str]:
-        return [self._sample.names[i] for i in columns]
-
-    def _split(self, columns: list[int], rows: Rows | None = None) -> dict[str, Rows]:
-        found, names = self._sample.split(columns, rows), listed(self._names(columns))
-        if not found:
-            raise NoSuchField(f"{self._sample.name}: {names or 'the value'} is empty in every row")
-        if is_undecoded("".join(found)):
-            raise NeedsSetting(f"{self._sample.name}: {names} is not UTF-8 text; set input.encoding")
-        return found
 
     def _series(self, value: int, members: list[Rows]) -> list[Series]:
         numbers, series = self._sample.numbers(value), []
         for rows in members:
             rows = rows[np.argsort(self._clock[rows], kind="stable")]
-            times = self._clock[rows] if self._timed else np.arange(float(len(rows)))
+            times = self._clock[rows] if self._roles.is_timed else np.arange(float(len(rows)))
             present = np.isfinite(numbers[rows]) & np.isfinite(times)
             series.append(Series(times[present], numbers[rows][present]))
         return series
 
 
-def _stay_close(series: list[Series]) -> bool:
-    """Tell whether one level is plausible: the sample is short, or the differences do not wander."""
-    series = [one for one in series if len(one.values) > 1]
-    if len(series) < 2 or np.median([len(one.values) for one in series]) < _FEWEST_TO_TELL:
-        return len(series) > 1
+def _differ_by_name(names: list[str]) -> bool:
+    """Tell whether names show that their series are unlike, as supply and return are."""
+    measures = {vocabulary.measure_of(name.replace("/", " ").replace(".", " ")) for name in names} - {""}
+    return len(measures) > 1 or len(set(map(vocabulary.purpose_of, names))) > 1
+
+
+def _lasting(series: dict[str, Series]) -> dict[str, Series]:
+    """Leave out the series of which the sample has only a glimpse."""
+    spans = {name: np.ptp(one.times) for name, one in series.items() if len(one.times)}
+    return {name: series[name] for name, span in spans.items() if 4 * span >= max(spans.values())}
+
+
+def _grid(series: dict[str, Series]) -> tuple[Floats, Mask] | None:
+    """Return the series on a grid of times, and which pairs of them are named alike."""
+    compared = list(series.values())[:_MOST_COMPARED]
+    if not (step := usual_gap([one.times for one in compared])):
+        return None
+    stems = np.array(list(map(vocabulary.stem_of, series))[:_MOST_COMPARED])
+    return on_a_grid(compared, step), stems[:, None] == stems
+
+
+def _largest_group(series: dict[str, Series], strictly: bool = False) -> list[int]:
+    """Find the most series that measure one quantity: they move together and read alike."""
+    if (found := _grid(series)) is None:
+        return [0]
+    turns = (find_turn([one.values]) for one in list(series.values())[:_MOST_COMPARED])
+    if (turn := next(turns)) and all(own == turn for own in turns):
+        group = pointing_alike(found[0], turn[0])
+    else:
+        group = largest(move_together(found[0], strictly) & read_alike(*found))
+    return list(range(len(series))) if len(group) == _MOST_COMPARED else group
+
+
+def _all_read_alike(series: dict[str, Series], share: float = 1.0) -> bool:
+    found = _grid(series)
+    return found is None or len(largest(read_alike(*found))) >= max(share * len(found[0]), 2)
+
+
+def _stay_close(named: dict[str, Series]) -> bool:
+    """Tell whether one level is plausible: most read alike, and the differences do not wander."""
+    series = [one for one in named.values() if len(one.values) > 1]
+    are_namesakes = len(set(map(vocabulary.stem_of, named))) == 1
+    if len(series) < 2 or not _all_read_alike(named, 0.6 if are_namesakes else 1.0):
+        return False
+    if np.median([len(one.values) for one in series]) < _FEWEST_TO_TELL:
+        return True
     times = max(series, key=lambda one: len(one.times)).times
     grid = np.array([np.interp(times, *one) for one in series[:_MOST_COMPARED]])
     centred = grid - np.median(grid, axis=1, keepdims=True)

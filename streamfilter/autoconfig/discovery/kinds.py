@@ -47,14 +47,17 @@ def host_likeness(sample: Sample) -> int:
 
 
 def _filtered(sample: Sample) -> Sample:
-    for path, globs in conditions(sample.config.input.where):
-        column = sample.find(path, "where")
-        codes, labels = sample.codes(column)
-        kept = np.isin(codes, [code for code, label in enumerate(labels) if matches(label, globs)])
-        if not kept.any():
-            raise UsageError(f"{sample.name} holds no readings: input.where passes over every row")
-        wanted = {sample.names[column]: globs[0] if len(globs) == 1 else globs}
-        sample = sample.take(np.flatnonzero(kept), where=sample.where | wanted)
+    for setting in ("where", "unless"):
+        for path, globs in conditions(getattr(sample.config.input, setting)):
+            column = sample.find(path, setting)
+            codes, labels = sample.codes(column)
+            kept = np.array([*(matches(label, globs) for label in labels), False])[codes] == (
+                setting == "where"
+            )
+            if not kept.any():
+                raise UsageError(f"{sample.name} holds no readings: input.{setting} passes over every row")
+            stated = getattr(sample, setting) | {sample.names[column]: globs[0] if len(globs) == 1 else globs}
+            sample = sample.take(np.flatnonzero(kept), **{setting: stated})
     return sample
 
 

@@ -9,6 +9,8 @@ from streamfilter.autoconfig.discovery import vocabulary
 from streamfilter.autoconfig.sample import Rows, Sample
 from streamfilter.files.csv.time_columns import CALENDAR
 from streamfilter.jit import Floats
+from streamfilter.wire.input.paths import unwrapped
+from streamfilter.wire.input.quality import verdict
 
 _FEWEST_ROWS_IN_A_SERIES = 3
 _MOST_TRIED = 40
@@ -19,7 +21,7 @@ class Labels(NamedTuple):
     site: list[int]
     """Coarsest first."""
     member: list[int]
-    """What tells a site's series apart. They may be the sensors of one group."""
+    evidence: dict[int, str]
 
 
 def find_labels(sample: Sample, free: list[int], known: list[int], times: Floats) -> Labels:
@@ -28,20 +30,46 @@ def find_labels(sample: Sample, free: list[int], known: list[int], times: Floats
     candidates = [i for i in free if _could_label(sample, i)]
     needed = _needed(sample, candidates, known, times)
     spare = [i for i in candidates if i not in needed]
+    evidence = {
+        i: "by its name" if vocabulary.names_a_series(names[i]) else "it splits the rows into series"
+        for i in needed
+    }
     # A label that tells nothing apart in the sample may still do so in the rest of the feed.
     sites = [i for i in spare if vocabulary.names_a_site(names[i]) or _is_site_tag(sample, i, needed)]
     if not any(vocabulary.names_a_sensor(names[i]) for i in [*known, *needed]):
         sensors = [i for i in spare if vocabulary.names_a_sensor(names[i]) and i not in sites]
-        sensors.sort(key=lambda i: not vocabulary.names_a_device(names[i]))
+        sensors.sort(key=lambda i: _instability(names[i]))
         needed += [i for i in sensors[:1] if vocabulary.names_a_device(names[i]) or not needed]
-    if not known and not needed and not sites:
-        needed = [i for i in spare if vocabulary.names_a_series(names[i]) and not names[i].endswith("topic")][
-            :1
-        ]
-        needed = needed or [i for i in spare if names[i].endswith("@name") and sample.kinds[i] == "text"][:1]
+    if not known and not needed:
+        ranked = sorted((rank, i) for i in spare if i not in sites and (rank := _rank_as_a_name(sample, i)))
+        needed = [i for rank, i in ranked[:1] if not sites or rank == 1]
     chosen = sorted([*needed, *sites], key=lambda i: (_fineness(names[i]), sample.count([i])))
     members = [i for i in chosen[-1:] if i in needed and _fineness(names[i])]
-    return Labels([i for i in chosen if i not in members], members)
+    evidence = dict.fromkeys(chosen, "it will tell a newcomer apart") | evidence
+    return Labels([i for i in chosen if i not in members], members, evidence)
+
+
+def _rank_as_a_name(sample: Sample, column: int) -> int:
+    """Rank a label as the name of a lone series, from 1 for the likeliest; 0 if it is none."""
+    path, is_text = sample.names[column], sample.kinds[column] == "text"
+    if vocabulary.names_a_series(path) and not (path.endswith("topic") and "partition" in sample.names):
+        return 2 if _is_doubtful(sample, column) or (path == "name" and "timestamp" in sample.names) else 1
+    if path.endswith("@name"):
+        return 3 * is_text
+    about_else = vocabulary.describes(path) or vocabulary.names_a_quantity(path) or _is_unlikely(path)
+    is_a_word = is_text and sample.count([column]) == 1 and not _is_a_state(sample.first_cells[column][0])
+    return 4 * (is_a_word and not about_else and not vocabulary.short_name(path).endswith("unit"))
+
+
+def _is_a_state(text: str) -> bool:
+    return verdict(text) is not None or re.fullmatch(r"(?i)on|off|auto|normal|[^\d]?.", text) is not None
+
+
+def _instability(path: str) -> int:
+    """Rank a sensor's labels. An id outlasts a position, and a name, which someone may edit."""
+    if vocabulary.names_a_device(path):
+        return 0 if vocabulary.is_an_id(path) else 2 if vocabulary.short_name(path).endswith("name") else 1
+    return 2 if vocabulary.is_an_id(path) else 3
 
 
 def _fineness(path: str) -> int:
@@ -57,13 +85,21 @@ def _needed(sample: Sample, candidates: list[int], known: list[int], times: Floa
     named.sort(
         key=lambda i: (
             not vocabulary.names_a_site(names[i]),
-            not vocabulary.names_a_device(names[i]),
+            _instability(names[i]),
+            not vocabulary.is_an_id(names[i]),
             sample.count([i]),
         )
     )
     chosen: list[int] = []
+    ids = [i for i in named if vocabulary.is_an_id(names[i])][:1]
     for i in named:
-        if sample.count([*known, *chosen, i]) > sample.count([*known, *chosen]):
+        adds = sample.count([*known, *chosen, i]) > sample.count([*known, *chosen])
+        is_editable = (
+            ids
+            and not vocabulary.names_a_site(names[i])
+            and re.search("(name|alias|label)$", vocabulary.short_name(names[i]))
+        )
+        if adds and (not is_editable or _overlap(sample, [*known, *chosen, *ids], i, times)):
             chosen.append(i)
     unnamed = sorted(
         set(candidates) - set(named),
@@ -73,6 +109,14 @@ def _needed(sample: Sample, candidates: list[int], known: list[int], times: Floa
         if _separates(sample, [*known, *chosen], i, times):
             chosen.append(i)
     return chosen
+
+
+def _overlap(sample: Sample, labels: list[int], column: int, times: Floats) -> bool:
+    """Tell whether a series has several of a column's labels at a time. If not, it was only renamed."""
+    keys = sample.keys(labels)
+    order = np.lexsort([times, keys])
+    changes = (np.diff(sample.codes(column)[0][order]) != 0) & (np.diff(keys[order]) == 0)
+    return bool(np.count_nonzero(changes) > 2 * (sample.count([*labels, column]) - sample.count(labels)))
 
 
 def _is_doubtful(sample: Sample, column: int) -> bool:
@@ -91,7 +135,9 @@ def _is_site_tag(sample: Sample, column: int, needed: list[int]) -> bool:
     is_tag = re.search(r"(^|\.)(tags|labels|attributes)[.[]", path) is not None
     known = vocabulary.short_name(path) in ("location", "place")
     known |= (
-        count == 1 and not re.search("[.@]", path) and vocabulary.is_a_code(sample.first_cells[column][0])
+        count == 1
+        and not re.search("[.@]", unwrapped(path))
+        and vocabulary.is_a_code(sample.first_cells[column][0])
     )
     if (
         vocabulary.describes(path)
@@ -112,7 +158,12 @@ def _could_label(sample: Sample, column: int) -> bool:
     has_fractions = sample.kinds[column] == "number" and any(
         re.search(r"[.,]0*[1-9]", cell) for cell in cells[:50]
     )
-    if has_fractions and not path.startswith("tags.") and not vocabulary.names_a_series(path):
+    if (
+        has_fractions
+        and not sample.units(column)
+        and not path.startswith("tags.")
+        and not vocabulary.names_a_series(path)
+    ):
         return False
     codes, labels = sample.codes(column)
     if vocabulary.short_name(path) in ("stream", "sensor") or (
@@ -129,7 +180,8 @@ def _could_label(sample: Sample, column: int) -> bool:
         return False
     if vocabulary.is_on_the_way(path) or (_is_unlikely(path) and sample.kinds[column] != "text"):
         return False
-    return sample.kinds[column] == "text" or all(re.fullmatch(r"[0-9]+", label) for label in labels)
+    is_worded = sample.kinds[column] == "text" or bool(sample.units(column))
+    return is_worded or all(re.fullmatch(r"[0-9]+", label) for label in labels)
 
 
 def _is_unlikely(path: str) -> bool:

@@ -54,14 +54,21 @@ def _shape(node: Any, depth: int) -> object:
     """Sum up all that a node's paths depend on: its keys, the lengths of its lists and its pairs' names."""
     node = unquoted(node) if depth >= 0 else None
     if type(node) is dict:
-        return tuple(
-            [key if type(own) in _PLAIN else (key, _shape(own, depth - 1)) for key, own in node.items()]
-        )
-    if type(node) is not list:
+        return tuple([key if _is_plain(own) else (key, _shape(own, depth - 1)) for key, own in node.items()])
+    if type(node) is not list or _is_a_waveform(node):
         return None
     pair = _pair_keys(node)
     items = tuple([_shape(item, depth - 1) for item in node[:_MOST_ITEMS]])
     return len(node), items, pair and tuple(item[pair[0]] for item in node)
+
+
+def _is_plain(node: Any) -> bool:
+    return type(node) in _PLAIN or (type(node) is str and node[:1].isalnum())
+
+
+def _is_a_waveform(items: list[Any]) -> bool:
+    """Tell a list of more numbers than there could be sensors."""
+    return len(items) > _MOST_ITEMS and type(items[0]) in _PLAIN
 
 
 def _without_aliases(document: Document) -> Document:
@@ -105,12 +112,16 @@ class _Walk:
         node = unquoted(node) if depth >= 0 else None
         if type(node) is dict:
             self._visit_map(node, path, depth)
-        elif type(node) is not list:
+        elif type(node) is not list or _is_a_waveform(node):
             self.paths.append(path)
         elif pair := _pair_keys(node):
             for item in node[:_MOST_ITEMS]:
-                own = child_path(pair_path(path, pair[0], item[pair[0]]), pair[1])
-                self.visit(item.get(pair[1]), own, depth - 1)
+                own = pair_path(path, pair[0], item[pair[0]])
+                for key in (
+                    pair[1],
+                    *(key for key in item if type(key) is str and vocabulary.as_a_mark(key)),
+                ):
+                    self.visit(item.get(key), child_path(own, key), depth - 1)
         elif node and type(node[0]) in (dict, list) and not vocabulary.is_about_transport(f"{path}.0"):
             self.lists.append((Part(path + EACH), node))
         else:

@@ -4,7 +4,7 @@ import re
 from functools import lru_cache
 
 from streamfilter.files.csv.sniffer import folded
-from streamfilter.wire.input.paths import last_name
+from streamfilter.wire.input.paths import last_name, unwrapped
 
 _SENSOR = (
     "sensor|probe|channel|station|device|dev|mote|node|meter|logger|eui|serial|mac|entity|imei|imsi|iccid"
@@ -14,12 +14,14 @@ _SITE = (
     "stream|site|group|room|zone|area|building|floor|plant|line|machine|rack|farm|application|publisher|bn"
     "|facility|house|greenhouse|warehouse|cabinet|tank|vehicle|asset|tenant"
 )
-_SITE_OR_SENSOR = "location|place|position|series|name|host|hostname|key|topic"
+_SITE_OR_SENSOR = "location|place|position|series|name|alias|label|tag|host|hostname|key|topic"
 _QUANTITY = "measurement|metric|field|parameter|quantity|variable|type|kind|unit|u"
 _DESCRIPTION = (
     "host|hostname|model|firmware|fw|version|vendor|unit|status|state|quality|note|comment|url|topic"
+    "|mode|error|event|message|msg|description|text|statistic|stat|method|action|format|encoding|protocol|schema"
+    "|level|severity|result|reason|condition|weather|trend|direction|alarm|alert|battery|mic|class|units|uom"
 )
-_GENERIC = "value|val|v|s|y|reading|state|result|data|gauge|as double|as int"
+_GENERIC = "value|val|v|s|y|reading|payload|state|result|data|gauge|as double|as int"
 _TRANSPORT_PATH = re.compile(
     r"(^|\.)((rx|tx)_?(info|metadata)|gateways?|source|before|settings|transaction)[.[]", re.IGNORECASE
 )
@@ -31,6 +33,29 @@ _MEASURES = (
     *("dew", "feels|heat index", "temp", r"hum|rh\b", "moist", "press|baro", "volt|batt", "current", "power"),
     *("co2", r"pm ?10", r"pm ?2[. ]?5", "gust|gst", "direction|wdir", r"lat(itude)?\b", r"lo?ng?(itude)?\b"),
 )
+
+_MARKS = {
+    "quality": "quality|qual|qc|qa|qf|status code",
+    "valid": "(is )?(valid|validity|ok|good)",
+    "error": "(is |has )?(error|err|fault|invalid|bad|failed)",
+    "status": "status",
+    "q": "q",
+}
+_ROOMS = (
+    "kitchen|bed ?room|bath ?room|living|lounge|dining|garage|attic|loft|cellar|basement|office|hall|laundry"
+    r"|nursery|porch|garden|balcony|(?:room|zone|floor|building|site|tank) ?\d+"
+)
+_OF_AIR = "(?:t|temp|humi?|humidity)?f?"
+_PLACES = {
+    "inside": rf"inside|indoors?|interior|internal|innen|inlet|intake|{_OF_AIR}in{_OF_AIR}",
+    "outside": rf"outside|outdoors?|exterior|external|au(?:ss|ß)en|outlet|exhaust|{_OF_AIR}out{_OF_AIR}",
+    "supply": "supply|vorlauf|discharge|upstream|hot",
+    "return": "return|r(?:ü|ue)cklauf|suction|downstream",
+    "set point": "set ?points?|target|desired|demand|sp|soll(?:wert)?|forecast|limit|threshold",
+    "least": "min|minimum",
+    "most": "max|maximum|peak",
+}
+"""Words that set a series apart from one that lacks them, however alike the two read."""
 
 HOST_METRICS = re.compile(
     r"cpu|mem|swap|disk|diskio|net|netstat|nstat|kernel|processes|procstat|system|(internal|docker|win|go|process)(_.*)?"
@@ -55,7 +80,9 @@ def names_a_device(path: str) -> bool:
 def names_a_sensor(path: str) -> bool:
     """Tell whether a field is called a device, or is an id of nothing else that is known."""
     an_id = re.fullmatch(r"n|(.*[ \d])?id", short_name(path)) is not None
-    return names_a_device(path) or (an_id and not names_a_site(path) and not names_a_quantity(path))
+    return names_a_device(path) or (
+        (an_id or is_an_id(path)) and not names_a_site(path) and not names_a_quantity(path)
+    )
 
 
 def is_an_id(path: str) -> bool:
@@ -100,6 +127,44 @@ def is_about_transport(path: str) -> bool:
 
 def names_a_counter(path: str) -> bool:
     return re.fullmatch(_COUNTER, short_name(path)) is not None
+
+
+def as_a_mark(path: str) -> tuple[str, str] | None:
+    """If a field is called a mark of quality, return the name of what it marks, if any, and its sort."""
+    name = short_name(path.rpartition("]")[2].lstrip(".") if "[" in path and path[-1] not in ")]" else path)
+    for sort, words in _MARKS.items():
+        mark = rf"(?:data )?(?:{words})(?: ?(?:flag|code|id))?"
+        if found := re.fullmatch(rf"{mark}|(?P<before>.+?) {mark}|{mark} (?P<after>.+)", name):
+            return found["before"] or found["after"] or "", sort
+    return None
+
+
+def parent_of(path: str) -> str:
+    return unwrapped(path).rpartition(".")[0]
+
+
+def names_a_total(name: str) -> bool:
+    return re.search(r"\b(total|cumulative|energy|[km]?wh|counter|odometer|sum)\b", _words(name)) is not None
+
+
+def purpose_of(name: str) -> frozenset[str]:
+    """Return the words in a name that say where or what a series is. Unlike purposes never group."""
+    words = _words(name)
+    places = {place for place, own in _PLACES.items() if re.search(rf"\b(?:{own})\b", words)}
+    return frozenset(places | {room.replace(" ", "") for room in re.findall(rf"\b(?:{_ROOMS})\b", words)})
+
+
+def stem_of(name: str) -> str:
+    """Return a name without what numbers it. Series with one stem were meant to be alike."""
+    return " ".join(
+        re.sub(
+            r"\b[a-f]\b|\d+|\b\w$", " ", _words(re.sub(r"(?i)(?=[a-f]*\d)[0-9a-f]{4,}", " ", name))
+        ).split()
+    )
+
+
+def _words(name: str) -> str:
+    return " ".join(re.findall(r"[^\W\d_]+|\d+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).lower()))
 
 
 def measure_of(path: str) -> str:

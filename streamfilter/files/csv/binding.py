@@ -55,6 +55,10 @@ def find_column(table: Table, path: str, setting: str) -> int:
     for name in (path, path.rpartition(".")[2], last_name(path), path.lstrip("# ")):
         if (column := _lookup(table, name, range(len(table.names)))) is not None:
             return column
+    # A column that has no name in one export may have one in the next.
+    place = re.fullmatch("(column )?([1-9][0-9]{0,4})", path)
+    if place and int(place[2]) <= len(table.names) and (table.is_dump or (place[1] and setting == "time")):
+        return int(place[2]) - 1
     hint = suggestion(path, table.names)[:500]
     raise NoSuchField(f"input.{setting}: {table.source.name} has no column {path!r}; {hint}")
 
@@ -127,7 +131,9 @@ class _Binder:
         for part in _PARTS:
             if stated := getattr(self._settings, part):
                 self._paths[part] = as_list(stated) if part == "x" else stated
-                self._find(part, [p for p in as_list(stated) if part not in _LABELS or p[0] != "="])
+                self._find(
+                    part, [p for p in as_list(stated) if part not in (*_LABELS, "quality") or p[0] != "="]
+                )
         self._free = [i for i in self._free if i not in self._places.values()]
         for part in ("where", "unless"):
             self._find(part, list(dict(conditions(getattr(self._settings, part)))))

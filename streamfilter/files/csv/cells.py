@@ -20,8 +20,9 @@ from streamfilter.files.errors import NeedsSetting
 from streamfilter.jit import Floats, Ints
 from streamfilter.wire.columns import Names, factorized
 from streamfilter.wire.input.cells import Cells, Mask, Problems, each, with_folds
+from streamfilter.wire.input.dates import Order, numeric_date, zone_in_name
 from streamfilter.wire.input.paths import ABSENT
-from streamfilter.wire.input.scalars import Clock, Numbers, shown
+from streamfilter.wire.input.scalars import Clock, Numbers
 
 _TimeReader = Callable[[list[Sequence[str]], Ints, Problems], tuple[Floats, Floats | None]]
 
@@ -111,30 +112,26 @@ def number_column(table: Table, column: int, settings: InputSettings) -> NumberC
 
 def _time_reader(table: Table, columns: list[int], settings: InputSettings) -> _TimeReader:
     kinds = [table.kinds[column] for column in columns]
-    if settings.time_zone == "UTC" and (
-        zone := dates.zone_in_name(" ".join(table.names[i] for i in columns))
-    ):
+    if settings.time_zone == "UTC" and (zone := zone_in_name(" ".join(table.names[i] for i in columns))):
         settings = replace(settings, time_zone=zone)
-    clock = Clock(_with_evident_unit(table, columns[0], settings) if kinds == ["number"] else settings)
     join = None if settings.time_format else _joiner(table, columns)
-    day_first = None if settings.time_format else _day_first(table, columns)
+    order = None if settings.time_format else table_date_order(table, columns)
+    clock = Clock(
+        _with_evident_unit(table, columns[0], settings) if kinds == ["number"] else settings, order, True
+    )
     numbers = number_column(table, columns[0], replace(settings, missing=()))
 
     @lru_cache(maxsize=1024)
     def seconds(cells: tuple[str, ...]) -> float | None:
-        if join:
-            cells = (join([cell.strip() for cell in cells]),)
+        parts = [cell.strip() for cell in cells]
+        if join or len(parts) > 1:
+            return clock.seconds(join(parts)) if join else clock.of_parts(parts)
         try:
-            if len(cells) > 1:
-                return clock.of_parts([cell.strip() for cell in cells])
-            return clock.seconds(cells[0])
-        except ReadingError as error:
-            if settings.time_format or error.reason != "invalid_time":
+            return clock.seconds(parts[0])
+        except ReadingError:
+            if settings.time_format or kinds != ["number"] or kind_of(parts[0]) != "number":
                 raise
-        text = " ".join(cells).strip()
-        if kinds == ["number"] and kind_of(text) == "number":
-            return clock.seconds(numbers.one(text))
-        return dates.written_seconds(text, clock, day_first)
+        return clock.seconds(numbers.one(parts[0]))
 
     one = _over_midnight(seconds) if has_no_date(table, columns) else seconds
 
@@ -142,6 +139,11 @@ def _time_reader(table: Table, columns: list[int], settings: InputSettings) -> _
         with suppress(ValueError):
             if kinds == ["number"] and np.isfinite(t := clock.of_numbers(numbers.quickly(texts[0]))).all():
                 return t, None
+        if len(texts) == 1 and one is seconds:  # Where each row is one sensor's, a time is in many.
+            distinct, bad = factorized(list(texts[0])), Problems()
+            t, fold = with_folds(each(one, zip(distinct.values), np.arange(len(distinct.values)), bad))
+            if not bad:
+                return t[distinct.codes], fold[distinct.codes]
         return with_folds(each(one, zip(*texts, strict=True), rows, problems))
 
     return read
@@ -202,18 +204,18 @@ def _joiner(table: Table, columns: list[int]) -> Callable[[list[str]], str] | No
     return join
 
 
-def _day_first(table: Table, columns: list[int]) -> bool | None:
-    columns = [column for column in columns if not dates.are_times_of_day(table.sample[column])]
-    example = next(filter(dates.needs_order, chain(*(table.sample[column] for column in columns))), None)
-    if example is None:
+def table_date_order(table: Table, columns: list[int]) -> Order | None:
+    """Tell the order of the dates in the time columns, if they need one. The whole file may be read."""
+    dated = [column for column in columns if not dates.are_times_of_day(table.sample[column])]
+    if not any(map(numeric_date, chain(*(table.sample[column] for column in dated)))):
         return None
-    day_first = dates.is_day_first(chain(*(table.whole_column(column) for column in columns)))
-    if day_first is None:
-        raise NeedsSetting(
-            f"{table.source.name}: the date {shown(example)} is ambiguous (day or month first?); "
-            'set input.time_format, such as "%d/%m/%Y %H:%M" or "%m/%d/%Y %H:%M"'
-        )
-    return day_first
+    if (key := tuple(columns)) not in table.date_orders:
+        join = _joiner(table, columns) or " ".join
+        if (order := dates.date_order(map(join, table.whole_rows(columns)))) is None:
+            example = next(filter(numeric_date, map(" ".join, table.whole_rows(columns))))
+            raise NeedsSetting(f"{table.source.name}: {dates.why_ambiguous(example)}")
+        table.date_orders[key] = order
+    return table.date_orders[key]
 
 
 def _with_evident_unit(table: Table, column: int, settings: InputSettings) -> InputSettings:

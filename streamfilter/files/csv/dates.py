@@ -1,43 +1,26 @@
-"""Dates and times as spreadsheets and people write them."""
+"""What a column shows of how its dates and times are written."""
 
 import math
 import re
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
-from datetime import UTC, datetime, timedelta
-from functools import lru_cache
+from datetime import UTC, datetime
+from itertools import pairwise
+from statistics import median
 
 from streamfilter.errors import ReadingError
-from streamfilter.wire.input.scalars import Clock, shown
+from streamfilter.wire.input.dates import Order, by_forms, day_of, hour_of, numeric_date, written_moment
 
-_TIME_OF_DAY = re.compile(
-    r"T?(?<!\d)(\d\d?)[:h](\d\d)(?::(\d\d(?:[.,]\d+)?))?\s*(?:([AP])\.?M\.?)?"
-    r"\s*(Z|UTC|GMT)?(?:([-+])(\d\d):?(\d\d)?(?!\d))?",
-    re.IGNORECASE,
-)
-_YEAR_LAST = re.compile(r"(?<![\d:./-])(\d\d?)([./-]) ?(\d\d?)\2 ?(?:\d{4}|\d\d)(?!\d)")
-_WEEKDAY = re.compile(
-    r"\b(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*|(?<=\d)(?:st|nd|rd|th)\b|\bat\b", re.IGNORECASE
-)
-_PLAIN_FORMS = ["%Y %m %d", "%Y %m", "%Y %b %d", "%d %b %Y", "%b %d %Y", "%b %Y", "%d %b %y", "%b %d %y"]
-_ORDERED_FORMS = {True: ["%d %m %Y", "%d %m %y"], False: ["%m %d %Y", "%m %d %y"], None: []}
+_ORDERS: tuple[Order, ...] = ("dmy", "mdy", "ymd")
 _COMPACT_FORMS = {8: "%Y%m%d", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
-_WRITTEN_DAYS = ("%d.%m.%Y", "%Y/%m/%d", "%d/%m/%Y", "%m/%d/%Y", "%d-%m-%Y", "%d %b %Y", "%a, %d %b %Y")
-_WRITTEN_TIMES = ("", "%H:%M", "%H:%M:%S", "%H:%M:%S.%f", "%I:%M:%S %p", "%H:%M:%S %z", "%H:%M:%S GMT")
+_WRITTEN_TIMES = (
+    *("%H:%M", "%H:%M:%S", "%H:%M:%S.%f", "%H.%M.%S", "%I:%M %p", "%I:%M:%S %p", "%H:%M:%S %z", "%H:%M:%S%z"),
+)
 # As spreadsheet dates, these are the years 1982 to 2064.
 _SERIAL_DATES = (30_000, 60_000)
 _BARE_TIME = re.compile(
     r"\d\d?(?:[:h]\d\d(?::\d\d(?:[.,]\d+)?)?(?:\s*[AP]\.?M\.?)?|\.\d\d\.\d\d)", re.IGNORECASE
 )
-_DOTTED_TIME = re.compile(r"(?<=\d[ T])(\d\d?)\.(\d\d)\.(\d\d)$")
-_ABBREVIATION = re.compile(r"\(?\b(?!SAT\b|OCT\b|SEPT\b|GMT\b|AUGUST\b)([A-Z]{2,4}T|MSK|MES?Z)\b\)?")
-# Hours east of UTC. CST, IST, BST and AST each name several zones, and are left to `time_zone`.
-_ZONES = {
-    "WET": 0, "WEST": 1, "CET": 1, "CEST": 2, "MEZ": 1, "MESZ": 2, "EET": 2, "EEST": 3, "MSK": 3, "SAST": 2,
-    "EST": -5, "EDT": -4, "CDT": -5, "MST": -7, "MDT": -6, "PST": -8, "PDT": -7, "AKST": -9, "AKDT": -8,
-    "HST": -10, "HKT": 8, "SGT": 8, "JST": 9, "KST": 9, "AWST": 8, "ACST": 9.5, "ACDT": 10.5, "AEST": 10,
-    "AEDT": 11, "NZST": 12, "NZDT": 13,
-}  # fmt: skip
 
 
 def is_date(cell: str) -> bool:
@@ -48,23 +31,10 @@ def is_date(cell: str) -> bool:
         return False
     with suppress(ValueError):
         return bool(datetime.fromisoformat(cell.strip()))
-    return any(_moment(_ABBREVIATION.sub("", cell), day_first) for day_first in (True, False))
-
-
-def is_zone(cell: str) -> bool:
-    return (
-        cell in _ZONES
-        or re.fullmatch(r"[CIBA]ST|(UTC|GMT)([-+]\d\d:?(\d\d)?)?|[-+]\d\d:\d\d", cell) is not None
-    )
-
-
-def has_time_of_day(cell: str) -> bool:
-    return bool(_TIME_OF_DAY.search(cell) or _DOTTED_TIME.search(cell))
-
-
-def states_zone(cell: str) -> bool:
-    time = _TIME_OF_DAY.search(cell)
-    return bool(_ABBREVIATION.search(cell) or is_zone(cell) or (time and (time[5] or time[6])))
+    try:
+        return any(written_moment(cell, order, UTC, dateless=True) for order in _ORDERS)
+    except ReadingError:  # Only its zone is in doubt.
+        return True
 
 
 def are_times_of_day(cells: Sequence[str]) -> bool:
@@ -84,28 +54,55 @@ def clock_digits(cells: Sequence[str]) -> int | None:
     return digits if all(valid.fullmatch(cell.zfill(digits)) for cell in cells) else None
 
 
-def zone_in_name(name: str) -> str | None:
-    """Find the offset in a column's name, such as "Time, GMT-05:00" or "Time (CET)"."""
-    if found := re.search(r"\b(?:GMT|UTC) ?([-+])(1[0-4]|0?\d)(?::?([0-5]\d))?\b", name):
-        return f"{found[1]}{found[2]:0>2}:{found[3] or '00'}"
-    zones = [_ZONES[word] for word in re.findall(r"\b[A-Z]+\b", name) if word in _ZONES]
-    return f"{int(zones[0]):+03}:{int(zones[0] % 1 * 60):02}" if len(zones) == 1 else None
+def date_order(cells: Iterable[str]) -> Order | None:
+    """Tell the order of dates like 01/02/03: by those that fit only one, else by how they follow each other.
 
-
-def needs_order(cell: str) -> bool:
-    return _YEAR_LAST.search(_DOTTED_TIME.sub("", cell)) is not None
-
-
-def is_day_first(cells: Iterable[str]) -> bool | None:
-    """Decide by the first date that can be read only one way. Dates with dots put the day first."""
+    Each cell comes with its time of day, if there is one. Dates with dots put the day first.
+    """
+    orders, days, midnights = list(_ORDERS), list[str](), list[tuple[str, str]]()
+    last, has_hours = "", False
     for cell in cells:
-        if date := _YEAR_LAST.search(_DOTTED_TIME.sub("", cell)):
-            first, second = int(date[1]), int(date[3])
-            if (first > 12) != (second > 12) and max(first, second) <= 31:
-                return first > 12
-            if date[2] == ".":
-                return True
-    return None
+        if cell == last or not (date := numeric_date(cell)):
+            continue
+        if days and date[0] == days[-1]:
+            has_hours = has_hours or hour_of(cell) != hour_of(last)
+        elif fitting := [one for one in orders if day_of(date[0], one) and (one != "ymd" or date[1][1:])]:
+            hours = sorted(hour for hour in map(hour_of, (last, cell)) if hour is not None)
+            if days and len(hours) == 2 and hours[0] < 6 and hours[1] >= 18:
+                midnights.append((days[-1], date[0]))
+            orders = fitting
+            days.append(date[0])
+            if len(days) == 4:
+                orders = _without_leaps(orders, days, has_hours)
+            if len(orders) == 1 or ("." in date[0] and orders == ["dmy", "mdy"]):
+                return orders[0]
+        last = cell
+    orders = _without_leaps(orders, days[:4], has_hours)
+    if midnights:
+        orders = [
+            one for one in orders if median(_days_apart(*pair, one) for pair in midnights) == 1
+        ] or orders
+    return orders[0] if len(orders) == 1 or (days and "." in days[0] and orders[0] == "dmy") else None
+
+
+def _without_leaps(orders: list[Order], days: list[str], has_hours: bool) -> list[Order]:
+    """Drop the orders by which each date is a year after the last. Without hours, that may be the truth."""
+    if len(days) < 2:
+        return orders
+    leaping = {one for one in orders if median(_days_apart(*pair, one) for pair in pairwise(days)) >= 365}
+    return [one for one in orders if one not in leaping or not (has_hours or one == "ymd")] or orders
+
+
+def _days_apart(first: str, second: str, order: Order) -> int:
+    one, other = day_of(first, order), day_of(second, order)
+    return abs(other - one).days if one and other else 0
+
+
+def why_ambiguous(example: str) -> str:
+    date = numeric_date(example)
+    forms = [_day_form(date, order) for order in _ORDERS if date and day_of(date[0], order)]
+    options = " or ".join(f'"{_with_time(form, [example]) or form}"' for form in forms)
+    return f"the date {example[:80]!r} is ambiguous in its order; set input.time_format, such as {options}"
 
 
 def compact_form(cells: Sequence[str]) -> str | None:
@@ -117,17 +114,25 @@ def compact_form(cells: Sequence[str]) -> str | None:
         return None
     return (
         form
-        if all((day := _by_forms(cell, [form])) and day.strftime(form) == cell for cell in cells)
+        if all((day := by_forms(cell, [form])) and day.strftime(form) == cell for cell in cells)
         else None
     )
 
 
-def written_form(cells: Sequence[str]) -> str | None:
-    """Return the one common format, other than ISO 8601, that fits the cells."""
-    chosen = list(filter(None, cells[:: len(cells) // 200 + 1]))
-    forms = [f"{day} {time}".strip() for day in _WRITTEN_DAYS for time in _WRITTEN_TIMES]
-    fitting = [form for form in forms if chosen and all(_by_forms(cell, [form]) for cell in chosen)]
-    return fitting[0] if len(fitting) == 1 else None
+def written_form(cells: Sequence[str], order: Order) -> str | None:
+    """Return the format that fits the cells, whose dates are in this order, if one does."""
+    date = next(filter(None, map(numeric_date, cells)), None)
+    return date and _with_time(_day_form(date, order), cells[:: len(cells) // 200 + 1])
+
+
+def _day_form(date: re.Match[str], order: Order) -> str:
+    return date[2].join(f"%{letter}" for letter in order).replace("y", "Y" if date[4][2:] else "y")
+
+
+def _with_time(day: str, cells: Sequence[str]) -> str | None:
+    forms = [day, *(f"{day}{gap}{time}" for gap in (" ", ", ", ",", "T", "-") for time in _WRITTEN_TIMES)]
+    forms += [f"{time} {day}" for time in _WRITTEN_TIMES]
+    return next((form for form in forms if all(by_forms(cell, [form]) for cell in cells)), None)
 
 
 def are_serial_dates(cells: Sequence[str], called_a_date: bool = False) -> bool:
@@ -138,57 +143,3 @@ def are_serial_dates(cells: Sequence[str], called_a_date: bool = False) -> bool:
     # Long fractions that are all whole seconds of a day, like .0416667, are no coincidence.
     on_seconds = all(abs(math.remainder(day * 86_400, 1)) < 0.05 for day in days)
     return called_a_date or (on_seconds and any(round(day, 4) != day for day in days))
-
-
-def written_seconds(cell: str, clock: Clock, day_first: bool | None) -> float:
-    """Convert a date as people write it, with or without a time of day and a zone."""
-    abbreviation = _ABBREVIATION.search(cell)
-    moment = _moment(_ABBREVIATION.sub("", cell), day_first)
-    if moment is None:
-        raise ReadingError(
-            "invalid_time", f"{shown(cell)} is not a known form of date; see input.time_format"
-        )
-    if not abbreviation:
-        return clock.of_datetime(moment)
-    for local in (moment.replace(tzinfo=clock.zone, fold=fold) for fold in (0, 1)):
-        if local.tzname() == abbreviation[1]:
-            return local.timestamp()
-    if abbreviation[1] not in _ZONES:
-        raise ReadingError(
-            "invalid_time", f"{shown(cell)} names no one zone; set input.time_zone to the one meant"
-        )
-    return moment.replace(tzinfo=UTC).timestamp() - 3600 * _ZONES[abbreviation[1]]
-
-
-def _moment(cell: str, day_first: bool | None) -> datetime | None:
-    cell = _DOTTED_TIME.sub(r"\1:\2:\3", cell.strip())
-    time = _TIME_OF_DAY.search(cell)
-    if time is None:
-        return _date(cell, day_first)
-    rest = f"{cell[: time.start()]} {cell[time.end() :]}".strip()
-    day = _date(rest, day_first) if rest else datetime(1970, 1, 1, tzinfo=UTC)
-    hour, minute, second = int(time[1]), int(time[2]), float((time[3] or "0").replace(",", "."))
-    if day is None or hour > (12 if time[4] else 24) or minute > 59 or second >= 61:
-        return None
-    if time[4]:
-        hour = hour % 12 + (12 if time[4] in "pP" else 0)
-    if time[5] or time[6]:
-        offset = int(time[7] or 0) * 60 + int(time[8] or 0)
-        day, minute = day.replace(tzinfo=UTC), minute + (offset if time[6] == "-" else -offset)
-    with suppress(OverflowError):
-        return day + timedelta(hours=hour, minutes=minute, seconds=second)
-    return None
-
-
-@lru_cache(maxsize=1024)
-def _date(text: str, day_first: bool | None) -> datetime | None:
-    words = re.findall(r"\d+|[^\W\d年月日]+", _WEEKDAY.sub(" ", text))
-    spaced = " ".join(word if word.isdigit() else word[:3] for word in words)
-    return _by_forms(spaced, _ORDERED_FORMS[day_first] if needs_order(text) else _PLAIN_FORMS)
-
-
-def _by_forms(text: str, forms: list[str]) -> datetime | None:
-    for form in forms:
-        with suppress(ValueError):
-            return datetime.strptime(text, form)
-    return None

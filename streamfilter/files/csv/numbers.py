@@ -14,7 +14,10 @@ from streamfilter.wire.input.scalars import Numbers, shown, to_float
 _GAPS = re.compile(r"(?<=\d)[ '’](?=\d{3}(?!\d))")
 _NEGATIVE = re.compile(r"\((.*\d)\)|(.*\d)-")
 # Without a space, only a sign such as % or a number with decimals tells a measurement from a name like 3A.
-_WITH_UNIT = re.compile(r"([-+−]?[\d.,]*\d(?=\s|[%°])|[-+−]?\d+[.,]\d+)(\s?(?:[%°]|[^\W\d_])[^\s,.:]{0,7})")
+_WITH_UNIT = re.compile(
+    r"([-+−]?[\d.,]*\d(?=\s|[%°]|(?:[hk]Pa|mbar|pp[mb]|lux|dBm|rpm|k?Wh?|m?V|[mc]m|km/h|m/s)$)|[-+−]?\d+[.,]\d+)"
+    r"(\s?(?:[%°]|[^\W\d_])[^\s,.:]{0,7})"
+)
 _WRITTEN = {
     ".": re.compile(r"[-+]?(?:[1-9]\d{0,2}(?:,\d{2,3})*,\d{3}|\d*)(?:\.\d*)?(?:[eE][-+]?\d+)?"),
     ",": re.compile(r"[-+]?(?:[1-9]\d{0,2}(?:\.\d{3})+|\d*)(?:,\d*)?(?:[eE][-+]?\d+)?"),
@@ -42,21 +45,16 @@ def is_number(cell: str) -> bool:
     return any(_with_mark(text, mark) is not None for mark in _WRITTEN)
 
 
+def unit_of(cell: str) -> str:
+    """Return the unit that follows a number, as in `18.0 °C`, or nothing."""
+    found = _WITH_UNIT.fullmatch(cell.strip())
+    return found[2].strip() if found and is_number(found[1]) and not is_number(cell) else ""
+
+
 def common_unit(cells: Sequence[str]) -> str:
-    """Return the unit that follows nearly every number, as in `18.0 °C`, or nothing."""
-    found = [
-        one
-        for cell in cells
-        if (one := _WITH_UNIT.fullmatch(cell)) and is_number(one[1]) and not is_number(cell)
-    ]
-    units = {str(one[2]).strip() for one in found}
-    if len(units) != 1 or len(found) < 0.9 * len(cells):
-        return ""
-    return next(iter(units))
-
-
-def has_unit(cell: str) -> bool:
-    return _WITH_UNIT.fullmatch(cell) is not None
+    """Return the unit that follows nearly every number, or nothing."""
+    units = Counter(filter(None, map(unit_of, cells)))
+    return next(iter(units)) if len(units) == 1 and units.total() >= 0.9 * len(cells) else ""
 
 
 def without_unit(cell: str, unit: str) -> str:

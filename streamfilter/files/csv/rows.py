@@ -6,6 +6,7 @@ import unicodedata
 from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
+from streamfilter.files.csv.dumps import DUMP, split_line
 from streamfilter.files.source import Block
 
 # A quoted cell may hold line breaks. Past this many, the quotation mark is taken for a stray one.
@@ -64,7 +65,9 @@ def split_rows(blocks: Iterable[Block], separator: str) -> Iterator[Rows]:
             lines = held + b"\n".join(block.lines).decode().split("\n")
         except UnicodeDecodeError:
             lines = held + [text_of(line) for line in block.lines]
-        if '"' in "".join(lines):
+        if separator == DUMP:
+            yield Rows(range(first, first + len(lines)), list(map(split_line, lines)))
+        elif '"' in "".join(lines):
             rows, held = _split_quoted(first, lines, separator, more_to_come=True)
             first += len(lines) - len(held)
             yield rows

@@ -7,6 +7,7 @@ import numpy as np
 
 from streamfilter.files.csv import dates
 from streamfilter.files.csv.sniffer import Kind, folded
+from streamfilter.wire.input.dates import has_time_of_day, is_zone
 from streamfilter.wire.input.scalars import to_float
 
 TIME_NAMES = ("timestamp", "time", "datetime", "date time", "unix time", "epoch", "ts", "date", "t")
@@ -98,7 +99,7 @@ class TimeFinder:
         elif self._is_time_of_day(column) or self._counts_the_day(column):
             spread = self._calendar(near)
             found = ([i for i in near if self._is_day(i)][:1] or (spread if len(spread) == 3 else [])) + found
-        zones = [i for i in near if self._kinds[i] == "text" and all(map(dates.is_zone, set(self._cells[i])))]
+        zones = [i for i in near if self._kinds[i] == "text" and all(map(is_zone, set(self._cells[i])))]
         return found + (zones[:1] if self._kinds[found[0]] == "date" else [])
 
     def _is_day(self, column: int) -> bool:
@@ -107,7 +108,7 @@ class TimeFinder:
             return dates.compact_form(cells) == "%Y%m%d"
         return (
             self._kinds[column] == "date"
-            and not any(map(dates.has_time_of_day, cells[:50]))
+            and not any(map(has_time_of_day, cells[:50]))
             and not self._is_time_of_day(column)
         )
 
@@ -131,9 +132,7 @@ class TimeFinder:
         for spellings in _CALENDAR_NAMES:
             left = (i for i in free if i not in spread)
             if (
-                found := next(
-                    (i for i in left if re.fullmatch(spellings, folded(self._names[i]).lstrip("#"))), None
-                )
+                found := next((i for i in left if re.fullmatch(spellings, folded(self._names[i]))), None)
             ) is None:
                 break
             spread.append(found)

@@ -1,8 +1,9 @@
 """Reading topics as a bystander: no group is joined, nothing is written and no topic is created."""
 
 import asyncio
-from collections.abc import AsyncGenerator, AsyncIterator, Sequence
+from collections.abc import AsyncGenerator, AsyncIterator, Callable, Sequence
 from contextlib import AsyncExitStack, asynccontextmanager
+from statistics import median_low
 from typing import NamedTuple
 
 from streamfilter.config.kafka import KafkaSettings
@@ -20,7 +21,8 @@ from streamfilter.kafka.client.topics import Topic, Topics, describe
 
 _CONNECT_SECONDS = 5.0
 _CHUNK = 4096
-_SAMPLE_BYTES = 128 * 2**20
+_FEWEST_SAMPLED, _SAMPLE_BYTES = 40_000, 256 * 2**20
+_MOST_STRETCHES, _STRETCH_RECORDS, _STRETCH_BYTES, _MOST_SEEKS = 56, 20_000, 16 * 2**20, 1024
 
 
 class TopicRecord(NamedTuple):
@@ -38,8 +40,8 @@ class TopicRecord(NamedTuple):
 
 class TopicSample(NamedTuple):
     partitions: int
-    records: list[TopicRecord]
-    """In order of timestamp, as far as each partition's own order allows."""
+    share: float
+    """Of the records in the time that was asked for, how many were read."""
 
 
 @asynccontextmanager
@@ -68,26 +70,64 @@ async def existing_topics(settings: KafkaSettings, names: Sequence[str]) -> Topi
     return topics
 
 
-def sample_topic(settings: KafkaSettings, name: str, most: int = 100_000) -> TopicSample:
-    """Read the newest committed records of every partition: up to `most`, and 128 MiB, in all."""
+def sample_topic(
+    settings: KafkaSettings,
+    name: str,
+    keep: Callable[[list[TopicRecord]], None],
+    seconds: float,
+    fewest: int = _FEWEST_SAMPLED,
+    most: int = 1_200_000,
+) -> TopicSample:
+    """Read the committed records of a topic's last `seconds`, or its last `fewest` if that is more.
+
+    If they are more than `most`, or 256 MiB, stretches are read that are spread evenly over them. `keep` is
+    given each stretch, in order of timestamp as far as each partition's own order allows.
+    """
 
     async def sample() -> TopicSample:
         async with explaining_failure(settings), AsyncExitStack() as stack:
             topic = (await existing_topics(settings, [name]))[name]
             readers = await open_readers(stack, settings, topic)
-            spans = [((await reader.bounds())[0], await reader.stable_end()) for reader in readers]
-            # The same fraction of each partition covers about the same time in all of them.
-            fraction = min(most / max(sum(end - start for start, end in spans), 1), 1.0)
-            timed = []
-            for reader, (start, end) in zip(readers, spans, strict=True):
-                count, latest = max(int(fraction * (end - start)), 1), 0
-                for record in await _newest(reader, start, end, count, _SAMPLE_BYTES // len(readers)):
-                    latest = max(latest, record.timestamp or 0)
-                    timed.append((latest, record))
-            timed.sort(key=lambda pair: pair[0])
-            return TopicSample(topic.partitions, [record for _, record in timed[-most:]])
+            spans, size = await _recent_spans(readers, seconds, fewest)
+            total = sum(end - start for start, end in spans)
+            count = min(total, most, _SAMPLE_BYTES // size)
+            wanted = max(count // _STRETCH_RECORDS, count * size // _STRETCH_BYTES, 8 * (count < total), 1)
+            stretches = min(wanted, _MOST_STRETCHES, max(_MOST_SEEKS // len(readers), 16))
+            for k in range(stretches if total else 0):
+                timed = []
+                # The same fraction of each partition covers about the same time in all of them.
+                for reader, (start, end) in zip(readers, spans, strict=True):
+                    first, last = (start + (end - start) * step // stretches for step in (k, k + 1))
+                    own, latest = max((last - first) * count // total, 1), 0
+                    room = 2 * _SAMPLE_BYTES * (end - start) // (total * stretches) + 1
+                    for record in await _newest(reader, first, last, own, room):
+                        latest = max(latest, record.timestamp or 0)
+                        timed.append((latest, record))
+                timed.sort(key=lambda pair: pair[0])
+                keep([record for _, record in timed])
+            return TopicSample(topic.partitions, count / max(total, 1))
 
     return asyncio.run(sample())
+
+
+async def _recent_spans(
+    readers: list[Reader], seconds: float, fewest: int
+) -> tuple[list[tuple[int, int]], int]:
+    """Return each partition's range of recent offsets, and the usual size of a record."""
+    bounds, stamps, sizes = [], [0], []
+    for reader in readers:
+        start = (await reader.bounds())[0]
+        records = await _newest(reader, start, await reader.stable_end(), 15, _STRETCH_BYTES)
+        bounds.append((start, records[-1].offset + 1 if records else start))
+        if records:
+            stamps.append(median_low(record.timestamp or 0 for record in records))  # One clock may be wrong.
+            sizes += [len(record.value or b"") for record in records]
+    since, total = max(max(stamps) - round(1000 * seconds), 0), sum(end - start for start, end in bounds)
+    spans = []
+    for reader, (start, end) in zip(readers, bounds, strict=True):
+        by_time, by_count = await reader.offset_at(since), end - -(-(end - start) * fewest // max(total, 1))
+        spans.append((max(start, min(by_count, end if by_time < 0 else by_time)), end))
+    return spans, sum(sizes) // max(len(sizes), 1) + 1
 
 
 async def _newest(reader: Reader, start: int, end: int, count: int, most_bytes: int) -> list[TopicRecord]:

@@ -98,6 +98,8 @@ class Decoder:
     def __init__(self, config: Config, default_stream: str | None = None, topic: str | None = None) -> None:
         """`topic` is that of records that do not state their own."""
         self._topic = topic
+        self.parsed = 0
+        """How many messages have needed the general parser."""
         self._mappers = [Mapper(config, settings, default_stream, topic) for settings in config.inputs]
         by_format: dict[object, list[Mapper]] = {}
         for mapper in self._mappers:
@@ -172,6 +174,7 @@ class Decoder:
                     else:
                         own.append(Parsed(len(places), document, record))
                     places.append((position, number, len(documents)))
+        self.parsed += len(places)
         work = [pair for form, own in messages.items() if own for pair in form.cells(own, self._topic)]
         readings, index, problems = apply_all(work)
         letters: dict[int, DeadLetter] = {}

@@ -20,6 +20,10 @@ Item = tuple[Any, ...]
 Getter = Callable[[Document, Record, Item], Any]
 
 _CONTAINERS = ("fields", "payload", "data", "after", "body", "object", "values", "readings", "metrics")
+# Avro's JSON wraps a nullable field in its type. After a place, `long` is a longitude.
+_UNION_BRANCH = re.compile(
+    r"(?<=.)(?<!fields)(?<!tags)(\.(string|double|float|int|boolean)|(?<!position)(?<!location)(?<!gps)\.long)$"
+)
 _QUOTED = r'"(?:[^"\\\x00-\x1f]|\\["\\/bfnrt]|\\u[0-9a-fA-F]{4})*"'
 _BRACKET = re.compile(
     rf'\[(?:(?P<each>\*)|(?P<index>-?\d+)|(?P<key>{_QUOTED})|(?P<by>[^][="]+)=(?P<is>{_QUOTED}|[^][]*))\]'
@@ -62,9 +66,14 @@ def pair_path(path: str, by: str, name: str) -> str:
     return f"{path}[{by}={quoted}]"
 
 
+def unwrapped(path: str) -> str:
+    """Drop a last step that only names a type, as in `sensor.string`."""
+    return _UNION_BRANCH.sub("", path)
+
+
 def last_name(path: str) -> str:
     """Return the name that a path ends in: `temp` for both `fields.temp` and `data[name=temp].value`."""
-    steps = _steps(path)
+    steps = _steps(unwrapped(path))
     for step in reversed(steps):
         if isinstance(step, _Step) and step.by and step.name:
             return step.name

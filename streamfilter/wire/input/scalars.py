@@ -13,6 +13,7 @@ import numpy as np
 from streamfilter.config.input import InputSettings
 from streamfilter.errors import ReadingError
 from streamfilter.jit import Floats
+from streamfilter.wire.input.dates import Order, numeric_date, written_moment
 
 MISSING_WORDS = frozenset({"", "nan", "na", "n/a", "#n/a", "null", "none"})
 
@@ -125,7 +126,9 @@ class RepeatedTime(float):
 class Clock:
     """Turns a feed's times into seconds since the epoch."""
 
-    def __init__(self, settings: InputSettings) -> None:
+    def __init__(self, settings: InputSettings, order: Order | None = None, dateless: bool = False) -> None:
+        """A file may show the `order` of its dates, or have times of day with no date. A message cannot."""
+        self._order, self._dateless = order, dateless
         self.zone = settings.zone()
         self._format = settings.time_format
         self._per_second = _PER_SECOND.get(settings.time_unit)
@@ -210,14 +213,15 @@ class Clock:
             raise ReadingError("invalid_time", f"{shown(parts)} is not a date and time") from None
 
     def _of_text(self, text: str, value: object) -> float:
-        try:
+        with suppress(ValueError, OverflowError):
             if self._format:
                 return self.of_datetime(datetime.strptime(text.strip(), self._format))
             return self.of_datetime(datetime.fromisoformat(text.strip().upper()))
-        except (ValueError, OverflowError):
-            expected = (
-                f"of the form {self._format}"
-                if self._format
-                else "a number or ISO 8601; see input.time_format"
-            )
-            raise ReadingError("invalid_time", f"the time {shown(value)} is not {expected}") from None
+        if self._format:
+            raise ReadingError("invalid_time", f"the time {shown(value)} is not of the form {self._format}")
+        if moment := written_moment(text, self._order, self.zone, self._dateless):
+            with suppress(ValueError, OverflowError):
+                return self.of_datetime(moment)
+        is_ambiguous = self._order is None and numeric_date(text[:200])
+        problem = "does not show its order" if is_ambiguous else "is not a number or a known form of date"
+        raise ReadingError("invalid_time", f"the time {shown(value)} {problem}; set input.time_format")
