@@ -10,6 +10,7 @@ from streamfilter.errors import ConfigError, ReadingError, StateError, Streamfil
 
 if TYPE_CHECKING:
     from streamfilter.api import Estimates, Filter, Moments, Posterior
+    from streamfilter.autoconfig.frames import init, replay
     from streamfilter.learning.api import Fit, fit
 
 __all__ = [
@@ -23,6 +24,8 @@ __all__ = [
     "StateError",
     "StreamfilterError",
     "fit",
+    "init",
+    "replay",
 ]
 
 
@@ -30,5 +33,10 @@ def __getattr__(name: str) -> object:
     """Load the API on first use, so that the command line starts without numba."""
     if name not in __all__:
         raise AttributeError(f"module 'streamfilter' has no attribute {name!r}")
-    module = "streamfilter.learning.api" if name in ("Fit", "fit") else "streamfilter.api"
-    return getattr(importlib.import_module(module), name)
+    homes = {
+        "Fit": "learning.api",
+        "fit": "learning.api",
+        "init": "autoconfig.frames",
+        "replay": "autoconfig.frames",
+    }
+    return getattr(importlib.import_module(f"streamfilter.{homes.get(name, 'api')}"), name)
