@@ -24,8 +24,9 @@ from streamfilter.files.csv.dates import (
     why_ambiguous,
     written_form,
 )
-from streamfilter.files.csv.numbers import is_number, unit_of
+from streamfilter.files.csv.numbers import decimal_mark, is_number, unit_of
 from streamfilter.files.csv.rows import Rows as TableRows
+from streamfilter.files.csv.rows import without_totals
 from streamfilter.files.csv.sniffer import SAMPLE_LINES, Kind, Table, column_kind
 from streamfilter.files.errors import NeedsSetting, NoSuchField
 from streamfilter.jit import Floats
@@ -142,6 +143,9 @@ class Sample:
         """Tell whether a column's name leaves open what is measured in it."""
         return vocabulary.is_generic(self.names[column]) or bool(self.table and not self.table.has_header)
 
+    def has_decimal_comma(self, column: int) -> bool:
+        return (self.config.input.decimal or decimal_mark(self.first_cells[column])) == ","
+
     def present(self, column: int) -> Mask:
         mask = np.zeros(len(self), dtype=bool)
         mask[self.columns[column].rows] = True
@@ -207,7 +211,10 @@ class Sample:
             cells = self._cells({column: texts}, settings)
             self._numbers[column] = np.full(len(self), np.nan)
             self._numbers[column][rows] = cells.numbers(
-                str(column), cells.rows, Numbers(settings.missing, self.units(column)), {}
+                str(column),
+                cells.rows,
+                Numbers(settings.missing, self.units(column), self.has_decimal_comma(column)),
+                {},
             )[codes]
         return self._numbers[column]
 
@@ -298,7 +305,7 @@ def table_sample(table: Table, parts: Iterable[TableRows], config: Config) -> Sa
     width, size = len(table.names), 0
     builders = [ColumnBuilder(Numbers(config.input.missing).words) for _ in table.names]
     for part in parts:
-        rows = [row for row in part.cells if len(row) >= width and any(row)]
+        rows = [row for row in without_totals(part.cells) if len(row) >= width and any(row)]
         for builder, cells in zip(builders, zip(*rows, strict=False), strict=False):
             builder.add(np.arange(size, size + len(rows)), list(map(str.strip, cells)))
         size += len(rows)

@@ -309,6 +309,12 @@ def test_times_and_headers_as_loggers_write_them(load, form):
     assert not load.bad
 
 
+def test_a_row_of_totals_does_not_make_hours_look_like_minutes(load):
+    content = "No,year,month,day,hour,y\n1,2024,3,14,9,1\n2,2024,3,15,0,2\nTotal,4048,6,29,1109,3\n"
+    assert load(content, ("t", "y"), ONE) == [(1710406800, 1), (1710460800, 2)]
+    assert len(load.bad) == 1
+
+
 def test_a_zone_that_could_be_several_needs_the_setting(load):
     content = "time,y\n2024-01-14 03:00 CST,1\n"
     assert load(content, models=ONE) == []

@@ -103,6 +103,10 @@ TABLES = {
         lambda k, t, a, b: f"{k + 1},{local(t)},{a}" + ",Logged,Logged" * (k == STEPS - 1),
         '"Plot Title: shed"\n"#","Date Time, GMT+00:00","Temp, °C (S/N: 12)","Stopped","End Of File"',
     ),
+    "a title over such a header": lines(
+        lambda k, t, a, b: f"{k + 1},{local(t)},{a}" + ",0123456" * (k == 0), "Report,,,\nVan 4,When,C,Serial"
+    ),
+    "an unnamed last column": lines(lambda k, t, a, b: f"{a},{local(t)}", "c,"),
     "a hash": lines(lambda k, t, a, b: f"{t},{a}", "#time,c"),
     "a hash among comments": lines(lambda k, t, a, b: f"{t};{a}", "# rig: 4\n# rate: 1, 2\n## time;c\n# go"),
     "a hash and spaces": lines(lambda k, t, a, b: f"{t} {a}" + "\n# restarted" * (k == 9), "# time c"),
@@ -215,6 +219,39 @@ def test_a_sensor_keeps_its_name_and_a_newcomer_gets_its_own(understood, form):
     assert understood(first, later=later) == {"left": series(A), "right": series(B)}
 
 
+def test_a_device_that_is_alone_so_far_is_kept_beside_its_channels(understood):
+    def make(*devices):
+        return lambda k, t, a, b: tuple(f"{t},{own},{n},{y}" for own in devices for n, y in enumerate((a, b)))
+
+    found = understood(lines(make(81), "ts,id,channel,c"), later=lines(make(81, 7), "ts,id,channel,c"))
+    assert list(found) == ["81/0", "81/1", "7/0", "7/1"]
+
+
+def test_an_address_that_is_given_anew_names_nothing(understood):
+    content = lines(lambda k, t, a, b: {"devAddr": f"ab{k // 90}", "devEui": "e1", "ts": t, "c": a})
+    assert understood(content) == {"e1": series(A)}
+
+
+def test_a_state_that_alternates_and_a_date_in_digits_name_nothing(understood):
+    assert understood(lines(lambda k, t, a, b: f"{t},{a},{('on', 'off')[k % 2]}", "ts,c,pump")) == {
+        "default": series(A)
+    }
+    assert "time_format" in understood(
+        lines(lambda k, t, a, b: f"{at(t, '%y%m%d,%H%M%S')},{a}", "date,time,c")
+    )
+
+
+def test_bare_numbers_among_json_in_a_dump(understood):
+    content = lines(lambda k, t, a, b: (f'{at(t)} x/air {{"c": {a}}}', f"{at(t)} x/tank {b}"))
+    assert understood(content) == {"x/air/c": series(A), "x/tank/value": series(B)}
+
+
+@pytest.mark.parametrize("form", ["[%Y-%m-%d %H:%M:%S]", "%a %b %d %H:%M:%S %Y"])
+def test_a_dump_with_spaces_in_its_times_and_topics(understood, form):
+    content = lines(lambda k, t, a, b: (f"{at(t, form)} z/Big shed/c {a}", f"{at(t, form)} z/tank {b}"))
+    assert understood(content) == {"z/Big shed/c": series(A), "z/tank": series(B)}
+
+
 def test_a_boolean_tells_series_apart(understood):
     content = lines(lambda k, t, a, b: ({"ts": t, "wet": True, "c": a}, {"ts": t, "wet": False, "c": b}))
     assert understood(content) == {"true": series(A), "false": series(B)}
@@ -232,6 +269,7 @@ def test_a_boolean_tells_series_apart(understood):
         ("error", False, True),
         ("errorCode", 0, 17),
         ("q", True, False),
+        ("flag", "ok", "invalid"),
     ],
 )
 def test_marks_of_quality_are_found_even_if_all_are_good(understood, field, good, bad):
@@ -249,6 +287,19 @@ def test_marks_of_quality_are_found_even_if_all_are_good(understood, field, good
         assert understood(feed(lambda k: False, as_table), later=faulty) == expected
 
 
+def test_marks_that_only_their_values_or_their_parts_explain(understood):
+    expected = {"default": series([a if k % 9 else None for k, a in enumerate(A)])}
+    assert (
+        understood(lines(lambda k, t, a, b: f"{t},{a},100" if k % 9 else f"{t},0,3", "ts,c,status"))
+        == expected
+    )
+
+    def nested(k, t, a, b):
+        return {"ts": t, "Value": {"Body": a} | ({} if k % 9 else {"StatusCode": {"Symbol": "BadTimeout"}})}
+
+    assert understood(lines(nested)) == expected
+
+
 def test_a_mark_speaks_only_for_its_own_value(understood):
     content = lines(
         lambda k, t, a, b: f"{t},{a},{'Bad' if k == 7 else 'Good'},{b},{k * k % 11 % 4 + 1}",
@@ -259,7 +310,9 @@ def test_a_mark_speaks_only_for_its_own_value(understood):
 
 
 def test_units_in_messages(understood):
-    wide = lines(lambda k, t, a, b: {"ts": t, "temp": f"{a} °C", "press": f"{round(100 * b)}hPa"})
+    wide = lines(
+        lambda k, t, a, b: {"ts": t, "temp": f"{a} °C".replace(".", ","), "press": f"{round(100 * b)}hPa"}
+    )
     assert understood(wide) == {"temp": series(A), "press": series([round(100 * b) for b in B])}
     long = lines(
         lambda k, t, a, b: {"ts": t, "all": [{"id": "x", "val": f"{a}%"}, {"id": "y", "val": f"{b} mph"}]}

@@ -75,6 +75,7 @@ class Roles:
             "quality": paths if len(set(paths)) > 1 else paths[0] != "=" and paths[0],
             "good": list({repr(mark): mark for mark in good}.values()),
             "unit": units[0] if len(units) == 1 else units,
+            "decimal": not sample.table and any(map(sample.has_decimal_comma, values)) and ",",
             "missing": list(dict.fromkeys(missing)),
         } | sample.time_settings(self.time)
 
@@ -101,6 +102,7 @@ def find_roles(sample: Sample, sensor: list[str]) -> Roles:
     _find_labels(roles, stated["stream"], stated["sensor"])
     _find_values(roles, stated["values"])
     if not sample.config.input.stream and not sensor:
+        doubts.refuse_dates_as_names(sample, roles.site + roles.member)
         longest = max(roles.series().values(), key=len)
         if time and not stated["time"]:
             doubts.refuse_coarse_times(roles.sample, time, roles.clock[longest])

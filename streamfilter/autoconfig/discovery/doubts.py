@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from streamfilter.autoconfig.discovery import vocabulary
 from streamfilter.autoconfig.sample import Rows, Sample
 from streamfilter.errors import UsageError
 from streamfilter.files.stderr import listed
@@ -21,6 +22,17 @@ def refuse_coarse_times(sample: Sample, time: list[int], times: Floats) -> None:
             f"{sample.name}: many rows of a series have the same {listed([sample.names[i] for i in time])}. "
             "Give each column of the time with --time (and its form, if need be, as "
             "--set 'time_format=%Y %j %H'), or name what tells the rows apart with --stream"
+        )
+
+
+def refuse_dates_as_names(sample: Sample, labels: list[int]) -> None:
+    """Stop if what would name the series is called a date. It is one, in a form that was not understood."""
+    if names := [
+        sample.names[i] for i in labels if vocabulary.short_name(sample.names[i]) in ("date", "datum")
+    ]:
+        raise UsageError(
+            f"{sample.name}: the form of {names[0]} is not known. Give each column of the time with --time, "
+            "and their form as --set 'time_format=%y%m%d %H%M%S' or the like"
         )
 
 

@@ -14,6 +14,7 @@ from streamfilter.wire.input.quality import verdict
 
 _FEWEST_ROWS_IN_A_SERIES = 3
 _MOST_TRIED = 40
+_SWITCH = re.compile(r"(?i)on|off|open|closed|true|false|yes|no")
 _FEWEST_TO_SMOOTH, _SMOOTHER = 10, 5.0
 
 
@@ -42,8 +43,17 @@ def find_labels(sample: Sample, free: list[int], known: list[int], times: Floats
         needed += [i for i in sensors[:1] if vocabulary.names_a_device(names[i]) or not needed]
     if not known and not needed:
         ranked = sorted((rank, i) for i in spare if i not in sites and (rank := _rank_as_a_name(sample, i)))
-        needed = [i for rank, i in ranked[:1] if not sites or rank == 1]
-    chosen = sorted([*needed, *sites], key=lambda i: (_fineness(names[i]), sample.count([i])))
+        needed = [i for rank, i in ranked[:1] if not sites or rank != 2]
+    if not any(vocabulary.is_an_id(names[i]) and sample.count([i]) == 1 for i in needed):
+        owners = [
+            i
+            for i in spare
+            if i not in needed + sites and sample.count([i]) == 1 and _instability(names[i]) < 3
+        ]
+        sites += sorted(
+            (i for i in owners if not _is_editable(names[i])), key=lambda i: _instability(names[i])
+        )[:1]
+    chosen = sorted([*needed, *sites], key=lambda i: (_fineness(names[i]) * (i in needed), sample.count([i])))
     members = [i for i in chosen[-1:] if i in needed and _fineness(names[i])]
     evidence = dict.fromkeys(chosen, "it will tell a newcomer apart") | evidence
     return Labels([i for i in chosen if i not in members], members, evidence)
@@ -62,7 +72,9 @@ def _rank_as_a_name(sample: Sample, column: int) -> int:
 
 
 def _is_a_state(text: str) -> bool:
-    return verdict(text) is not None or re.fullmatch(r"(?i)on|off|auto|normal|[^\d]?.", text) is not None
+    return verdict(text) is not None or bool(
+        _SWITCH.fullmatch(text) or re.fullmatch(r"(?i)auto|normal|\D?.", text)
+    )
 
 
 def _instability(path: str) -> int:
@@ -94,12 +106,8 @@ def _needed(sample: Sample, candidates: list[int], known: list[int], times: Floa
     ids = [i for i in named if vocabulary.is_an_id(names[i])][:1]
     for i in named:
         adds = sample.count([*known, *chosen, i]) > sample.count([*known, *chosen])
-        is_editable = (
-            ids
-            and not vocabulary.names_a_site(names[i])
-            and re.search("(name|alias|label)$", vocabulary.short_name(names[i]))
-        )
-        if adds and (not is_editable or _overlap(sample, [*known, *chosen, *ids], i, times)):
+        may_change = ids and i not in ids and (_is_editable(names[i]) or vocabulary.is_an_id(names[i]))
+        if adds and (not may_change or _overlap(sample, [*known, *chosen, *ids], i, times)):
             chosen.append(i)
     unnamed = sorted(
         set(candidates) - set(named),
@@ -109,6 +117,12 @@ def _needed(sample: Sample, candidates: list[int], known: list[int], times: Floa
         if _separates(sample, [*known, *chosen], i, times):
             chosen.append(i)
     return chosen
+
+
+def _is_editable(path: str) -> bool:
+    return vocabulary.short_name(path).endswith(("name", "alias", "label")) and not vocabulary.names_a_site(
+        path
+    )
 
 
 def _overlap(sample: Sample, labels: list[int], column: int, times: Floats) -> bool:
@@ -199,6 +213,8 @@ def _separates(sample: Sample, labels: list[int], column: int, times: Floats) ->
     takes_turns = np.mean(np.diff(sample.codes(column)[0]) != 0) > 0.4
     if takes_turns and _smooths(sample, labels, column, times):
         return True
+    if all(map(_SWITCH.fullmatch, sample.codes(column)[1])) and not sample.names[column].startswith("tags."):
+        return False
     if sample.kinds[column] != "text" or after < before - 0.05 or _is_unlikely(sample.names[column]):
         return False
     return sample.names[column].startswith("tags.") or bool(takes_turns and not labels)

@@ -7,6 +7,7 @@ import numpy as np
 
 from streamfilter.autoconfig.discovery import vocabulary
 from streamfilter.autoconfig.sample import Sample
+from streamfilter.jit import Floats
 from streamfilter.wire.input.cells import Mask
 from streamfilter.wire.input.paths import is_field, to_label
 from streamfilter.wire.input.quality import is_bad, verdict
@@ -35,7 +36,9 @@ def find_marks(sample: Sample, free: list[int], numeric: list[int]) -> dict[int,
             sample.find(path, "quality"): Marks(settings.good, of) for path, of in pairs if is_field(path)
         }
     named = {i: mark for i in free if (mark := vocabulary.as_a_mark(sample.names[i]))}
-    goods = {i: good for i, (_, word) in named.items() if (good := _good(sample, i, word)) is not None}
+    goods = {
+        i: good for i, (_, word) in named.items() if (good := _good(sample, i, word, numeric)) is not None
+    }
     found = {
         i: Marks(
             good, [own for own in numeric if own not in goods and _speaks_for(sample, i, named[i][0], own)]
@@ -53,7 +56,7 @@ def bad_rows(sample: Sample, column: int, good: Good) -> Mask:
     return np.array([*(is_bad(label, globs) for label in labels), False])[codes]
 
 
-def _good(sample: Sample, column: int, word: str) -> Good | None:
+def _good(sample: Sample, column: int, word: str, numeric: list[int]) -> Good | None:
     """Tell the good marks of a column that is called by this word, or None if it holds something else."""
     codes, labels = sample.codes(column)
     is_text = sample.kinds[column] == "text"
@@ -76,8 +79,28 @@ def _good(sample: Sample, column: int, word: str) -> Good | None:
         return (1, True) if is_switch else None
     if usual == "192":
         return _OPC_DA_GOOD
-    is_code = all(label.isdigit() for label in labels) and word == "quality" and int(usual) < 2
-    return tuple(dict.fromkeys([int(usual), usual if len(usual) > 1 else int(usual)])) if is_code else None
+    if not all(label.isdigit() for label in labels):
+        return None
+    # OPC UA leaves out a status that is good.
+    if word == "quality" and np.mean(codes < 0) > 0.5:
+        return (0,)
+    unusual = (codes >= 0) & (codes != labels.index(usual))
+    if (word == "quality" and int(usual) < 2) or any(
+        _is_filled_in(sample.numbers(i), unusual) for i in numeric if i != column
+    ):
+        return (int(usual),) if str(int(usual)) == usual else (int(usual), usual)
+    return None
+
+
+def _is_filled_in(numbers: Floats, rows: Mask) -> bool:
+    """Tell whether some rows all have one value, which lies beyond those of all the others."""
+    own, others = (np.unique(numbers[mask & np.isfinite(numbers)]) for mask in (rows, ~rows))
+    return (
+        len(own) == 1
+        and rows.sum() > 2
+        and len(others) > _MOST_CODES
+        and not others[0] <= own[0] <= others[-1]
+    )
 
 
 def _speaks_for(sample: Sample, column: int, subject: str, value: int) -> bool:
@@ -85,5 +108,5 @@ def _speaks_for(sample: Sample, column: int, subject: str, value: int) -> bool:
     mark, path = sample.names[column], sample.names[value]
     if subject:
         return re.fullmatch(rf"{re.escape(subject)}( ?[(\[].*)?", vocabulary.short_name(path)) is not None
-    parent = vocabulary.parent_of(mark)
+    parent = vocabulary.parent_of(vocabulary.whole_mark(mark))
     return bool(sample.table) or parent in ("", "tags") or path.startswith(f"{parent}.")

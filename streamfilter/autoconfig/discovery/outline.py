@@ -72,12 +72,14 @@ def _is_a_waveform(items: list[Any]) -> bool:
 
 
 def _without_aliases(document: Document) -> Document:
-    """Keep one path to each part of an Influx point, a SenML record or an envelope's payload."""
+    """Keep one path to each part of an Influx point, a SenML record, a bare number or a payload."""
     if POINT in document:
         return {key: document.get(key) for key in ("name", "tags", "fields", "timestamp")}
     if "bn" in document and {"name", "y"} <= document.keys():
         keys = ("bn", "n", "u", "t", "v" if "v" in document else "s")
         return {key: document[key] for key in keys if key in document}
+    if document.keys() == {"y", "value"} and document["y"] is document["value"]:
+        return {"value": document["value"]}
     payload = document.get("payload")
     if type(payload) is dict and payload and payload.keys() <= document.keys():
         return {key: value for key, value in document.items() if key != "payload"}

@@ -38,7 +38,7 @@ _MARKS = {
     "quality": "quality|qual|qc|qa|qf|status code",
     "valid": "(is )?(valid|validity|ok|good)",
     "error": "(is |has )?(error|err|fault|invalid|bad|failed)",
-    "status": "status",
+    "status": "status|flag",
     "q": "q",
 }
 _ROOMS = (
@@ -131,12 +131,18 @@ def names_a_counter(path: str) -> bool:
 
 def as_a_mark(path: str) -> tuple[str, str] | None:
     """If a field is called a mark of quality, return the name of what it marks, if any, and its sort."""
+    path = whole_mark(path)
     name = short_name(path.rpartition("]")[2].lstrip(".") if "[" in path and path[-1] not in ")]" else path)
     for sort, words in _MARKS.items():
         mark = rf"(?:data )?(?:{words})(?: ?(?:flag|code|id))?"
         if found := re.fullmatch(rf"{mark}|(?P<before>.+?) {mark}|{mark} (?P<after>.+)", name):
             return found["before"] or found["after"] or "", sort
     return None
+
+
+def whole_mark(path: str) -> str:
+    """Drop a last step that is only one spelling of a mark, as in `StatusCode.Symbol`."""
+    return re.sub(r"(?i)(?<=\w)\.(symbol|code)$", "", path)
 
 
 def parent_of(path: str) -> str:

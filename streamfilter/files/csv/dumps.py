@@ -8,17 +8,30 @@ from streamfilter.files.csv.numbers import is_number
 DUMP = "dump"
 """Stands for the separator of such a file."""
 
-_TOPIC = re.compile(r'(?!\d+/\w+/\d)(?=.*/)(?=.*[^\W\d])[^,;|"]+')
+_MOST_BEFORE = 8
+_TOPIC = re.compile(r'(?!\[?\d+[-/]\w+[-/]\d)(?=.*/)(?=.*[^\W\d])[^,;|"]+')
 _BETWEEN = re.compile(r"\s+[:|-]\s+")
 
 
 def split_line(line: str) -> list[str]:
-    """Split a line up to its topic. The rest is one cell."""
-    for gap, parts in ((" : ", _BETWEEN.split(line.strip())), (" ", line.split())):
-        for count, part in enumerate(parts[:3] if gap == " " or parts[1:] else (), start=1):
-            if "/" in part and _TOPIC.fullmatch(part) and (gap == " " or not part[:4].isdigit()):
-                return [*parts[:count], gap.join(parts[count:])]
-    return line.split()
+    """Split a line into a date and a time, or one cell for both, or none; then the topic and the payload."""
+    parts, gap = _BETWEEN.split(line.strip()), " : "
+    if len(parts) < 2 or not any(map(_is_topic, parts[:2])):
+        parts, gap = line.split(), " "
+    if (start := next((k for k, part in enumerate(parts[:_MOST_BEFORE]) if _is_topic(part)), None)) is None:
+        return line.split()
+    before, stop = [part.strip("[]") for part in parts[:start]], start + 1
+    if len(parts) > stop + 1 and is_number(parts[-1]) and "/" in parts[-2]:  # A topic with spaces in it.
+        stop = len(parts) - 1
+    return [
+        *(before if start < 3 else [" ".join(before)]),
+        gap.join(parts[start:stop]),
+        gap.join(parts[stop:]),
+    ]
+
+
+def _is_topic(text: str) -> bool:
+    return "/" in text and _TOPIC.fullmatch(text) is not None
 
 
 def columns_of(lines: list[str]) -> list[str] | None:
@@ -33,7 +46,7 @@ def columns_of(lines: list[str]) -> list[str] | None:
 
 
 def _fits(row: list[str]) -> bool:
-    if not 2 <= len(row) <= 4 or not _TOPIC.fullmatch(row[-2]):
+    if not 2 <= len(row) <= 4 or not _is_topic(row[-2]):
         return False
     is_timed = all(is_date(cell) or is_number(cell) for cell in row[:-2])
     return is_timed and sum(map(is_number, row[-1].split())) < 2

@@ -6,13 +6,11 @@ from itertools import compress
 from streamfilter.config import Config
 from streamfilter.files.csv.binding import Binding, bind_all, expected_names
 from streamfilter.files.csv.cells import Conventions, CsvCells, has_no_date
-from streamfilter.files.csv.rows import Rows
+from streamfilter.files.csv.rows import TOTALS, Rows
 from streamfilter.files.csv.sniffer import Table
 from streamfilter.files.source import LineSource
 from streamfilter.wire.input.mapper import Mapper, apply_all
 from streamfilter.wire.reading import DeadLetter, Decoded
-
-_TOTALS = frozenset({"Total", "TOTAL", "Totals", "Grand Total", "Sum", "Average"})
 
 
 def csv_batches(source: LineSource, config: Config, after_line: int) -> Iterator[Decoded]:
@@ -90,7 +88,7 @@ def _words_for_totals(table: Table, bindings: Sequence[Binding]) -> frozenset[st
     if any(0 in own.places.values() for own in bindings):
         return frozenset()
     cells = table.sample[0]
-    return frozenset(word for word in _TOTALS if cells.count(word) <= max(len(cells) / 5, 1))
+    return frozenset(word for word in TOTALS if cells.count(word) <= len(cells) / 5)
 
 
 def _only(rows: Rows, keep: list[bool]) -> Rows:

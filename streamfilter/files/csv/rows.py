@@ -12,6 +12,9 @@ from streamfilter.files.source import Block
 # A quoted cell may hold line breaks. Past this many, the quotation mark is taken for a stray one.
 _MOST_LINES_IN_A_ROW = 20
 
+TOTALS = frozenset({"Total", "TOTAL", "Totals", "Grand Total", "Sum", "Average"})
+"""What a row of totals begins with."""
+
 _UNDECODED = re.compile("[\udc80-\udcff]+")
 _WESTERN_SIGNS = frozenset("°µ²³±€£§·×–—‘’“”\xa0")
 _WESTERN_LETTERS = frozenset(map(chr, range(0xC0, 0x100))) | frozenset("ŒœŠšŽž")
@@ -53,6 +56,12 @@ def _is_western(run: re.Match[str]) -> bool:
 def tidy(cell: str) -> str:
     """Strip a name of its padding, and put it in Unicode's normal form C."""
     return unicodedata.normalize("NFC", cell.strip().strip("\0\ufeff"))
+
+
+def without_totals(rows: list[list[str]]) -> list[list[str]]:
+    """Leave out a few rows of totals, so that they teach nothing of the columns. Many are readings."""
+    kept = [row for row in rows if not row or row[0] not in TOTALS]
+    return kept if len(rows) - len(kept) <= min(len(TOTALS), len(kept)) else rows
 
 
 def split_rows(blocks: Iterable[Block], separator: str) -> Iterator[Rows]:

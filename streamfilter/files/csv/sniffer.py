@@ -11,7 +11,7 @@ from streamfilter.errors import UsageError
 from streamfilter.files.csv import dumps
 from streamfilter.files.csv.dates import is_date
 from streamfilter.files.csv.numbers import common_unit, decimal_mark, is_number, without_unit
-from streamfilter.files.csv.rows import Rows, is_undecoded, split_rows, text_of, tidy
+from streamfilter.files.csv.rows import Rows, is_undecoded, split_rows, text_of, tidy, without_totals
 from streamfilter.files.errors import NeedsSetting
 from streamfilter.files.source import Block, LineSource
 from streamfilter.files.stderr import listed
@@ -108,7 +108,8 @@ class Table:
                 if row and row[0] in _ANNOTATIONS:
                     continue
                 if 2 * len(names.intersection(found)) >= len(names) > 0 and not any(map(_is_data, found)):
-                    places = [found.index(name) if name and name in found else -1 for name in self.header]
+                    found += [""] * (min(len(row), len(self.header)) - len(found))
+                    places = [found.index(name) if name in found else -1 for name in self.header]
                     places, width = None if found == self.header else places, len(found)
                     continue
                 if _is_comment(row):
@@ -133,7 +134,7 @@ class Table:
 
     @cached_property
     def _raw_sample(self) -> list[list[str]]:
-        rows = [row for part in self.rows([Block(1, self._lines)]) for row in part.cells]
+        rows = [row for part in self.rows([Block(1, self._lines)]) for row in without_totals(part.cells)]
         return [self._cells(rows, column) for column in range(len(self.names))]
 
     @cached_property
@@ -147,9 +148,8 @@ class Table:
     def whole_rows(self, columns: list[int]) -> Iterator[list[str]]:
         """Yield some cells of every row, for when the sample leaves a question open. A pipe has only that."""
         for part in self.rows(None if self.source.is_file else [Block(1, self._lines)]):
-            yield from (
-                [row[i].strip() for i in columns] for row in part.cells if len(row) >= len(self.names)
-            )
+            rows = (row for row in without_totals(part.cells) if len(row) >= len(self.names))
+            yield from ([row[i].strip() for i in columns] for row in rows)
 
     def whole_column(self, column: int) -> Iterator[str]:
         return (cell for (cell,) in self.whole_rows([column]) if cell.lower() not in self._missing)
@@ -272,9 +272,9 @@ def _header_line(
         if (words or matches or counting) and (matches or rows_of_data < 3) and not is_timed:
             units = sum(_UNIT.fullmatch(name) is not None for name in names)
             distinct = len(set(names) - {""})
-            exact = fits and words > 0
+            exact = words > 0 and (fits or (is_long and len(names) in widths))
             scores[number] = (
-                matches * (not is_long),
+                matches * (exact or not is_long),
                 exact,
                 words > 0,
                 distinct + words,
@@ -294,9 +294,12 @@ def _is_a_time(cell: str) -> bool:
 
 
 def _over_the_data(row: list[str], body: list[list[str]]) -> list[str]:
-    """Return a header's names, with a blank one in front for a column of row names."""
+    """Return a header's names, with a blank one for each column of data that it leaves unnamed."""
     names = _names(row)
-    return ["", *names] if len(row) == len(body[0]) - 1 and _has_row_names(names, body) else names
+    if len(row) == len(body[0]) - 1 and _has_row_names(names, body):
+        return ["", *names]
+    filled = max((i + 1 for i in range(min(len(row), len(body[0]))) if body[0][i].strip()), default=0)
+    return names + [""] * (filled - len(names))
 
 
 def _has_row_names(names: list[str], body: list[list[str]]) -> bool:
@@ -322,4 +325,5 @@ def _describes_columns(row: list[str], columns: list[int]) -> bool:
     cells = [row[i].strip() for i in columns if i < len(row)]
     no_data = all(kind_of(cell) in ("text", "empty") for cell in cells)
     words = [cell for cell in cells if kind_of(cell) == "text"]
-    return no_data and (len(set(words)) > 1 or any(map(_UNIT.fullmatch, words)))
+    is_sparse = bool(words) and not all(cells)
+    return no_data and (len(set(words)) > 1 or is_sparse or any(map(_UNIT.fullmatch, words)))

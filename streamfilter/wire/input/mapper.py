@@ -45,7 +45,8 @@ class Mapper:
         """`by_name` lists the parts, of `values` and `x`, whose paths are the models' own names for them."""
         self.settings, self._topic, self._topics = settings, topic, as_list(settings.topic)
         self._default_stream = default_stream or ("default" if settings.sensor else None)
-        self._numbers, self._clock = Numbers(settings.missing, as_list(settings.unit)), Clock(settings)
+        self._numbers = Numbers(settings.missing, as_list(settings.unit), settings.decimal == ",")
+        self._clock = Clock(settings)
         self._where, self._unless = list(conditions(settings.where)), list(conditions(settings.unless))
         self._is_bad = partial(is_bad, good=[to_label(mark) or "" for mark in settings.good])
         self._time = as_list(settings.time) or [OWN_TIME]

@@ -68,7 +68,11 @@ def _is_unicode(text: str) -> bool:
 class Numbers:
     """Reads numbers, with the feed's own marks for a missing one, and the units that may follow one."""
 
-    def __init__(self, missing: Iterable[float | str] = (), units: Iterable[str] = ()) -> None:
+    def __init__(
+        self, missing: Iterable[float | str] = (), units: Iterable[str] = (), comma: bool = False
+    ) -> None:
+        """With `comma`, text may have a decimal comma."""
+        self._comma = comma
         self.units = sorted(units, key=len, reverse=True)
         self.sentinels = {number for mark in missing if (number := to_float(mark)) is not None}
         # A producer with 32-bit floats sends -999.9 as -999.9000244.
@@ -80,8 +84,9 @@ class Numbers:
 
     def one(self, value: object, field: str) -> float | None:
         number = value if type(value) is float else to_float(value)
-        if number is None and self.units and type(value) is str:
-            number = to_float(self.without_unit(value))
+        if number is None and type(value) is str:
+            text = self.without_unit(value)
+            number = to_float(text.replace(",", ".") if self._comma else text)
         if number is not None:
             return None if number in self.sentinels else number
         if value is None or (type(value) is str and value.strip().lower() in self.words):
