@@ -21,10 +21,7 @@ quick: .venv-test/ready kernels  ## The filter, the engine, the formats and the 
 bounds: .venv-test/ready  ## The filter and the engine, with every index checked
 	NUMBA_BOUNDSCHECK=1 NUMBA_CACHE_DIR=.venv-test/bounds .venv-test/bin/pytest tests/filtering tests/engine $(ARGS)
 
-image-python: .venv-image/product  ## The quick tests and TLS on the image's Python. Give its path as PYTHON
-	@.venv-image/bin/python -V | grep -F "$$(sed -n 's/^FROM python:\(.*\)-slim$$/\1/p' deploy/Dockerfile)." \
-		|| { echo "remove .venv-image, and set PYTHON to the version in deploy/Dockerfile"; exit 1; }
-	.venv-image/bin/$(INSTALL) ".[test]"
+image-python: .venv-image/ready  ## The quick tests and TLS on the image's Python. Give its path as PYTHON
 	PATH="$(CURDIR)/.venv-image/bin:$$PATH" pytest $(QUICK) tests/kafka/test_security.py $(ARGS)
 
 lowest: .venv-lowest/ready  ## A few tests on the oldest version of each dependency that pyproject.toml allows
@@ -51,11 +48,17 @@ clean:
 	.venv-$*/bin/$(INSTALL) .
 	@touch $@
 
+.venv-image/ready: .venv-image/product
+	@.venv-image/bin/python -V | grep -F "$$(sed -n 's/^FROM python:\(.*\)-slim$$/\1/p' deploy/Dockerfile)." \
+		|| { echo "remove .venv-image, and set PYTHON to the version in deploy/Dockerfile"; exit 1; }
+	.venv-image/bin/$(INSTALL) ".[test]"
+	@touch $@
+
 .venv-lowest/ready: pyproject.toml
 	$(PYTHON) -m venv --clear .venv-lowest
 	grep -oE '"[a-z0-9-]+>=[0-9.]+' pyproject.toml | sed 's/"//; s/>=/==/' > .venv-lowest/pins.txt
 	.venv-lowest/bin/pip install --quiet --constraint .venv-lowest/pins.txt --editable ".[avro,parquet,plot,protobuf]" \
-		confluent-kafka hypothesis pytest pytest-timeout
+		confluent-kafka hypothesis pandas pytest pytest-timeout
 	@touch $@
 
 .venv-%/ready: .venv-%/product
