@@ -351,11 +351,11 @@ LONG_OUTAGE = "all brokers down for 45 s"
 FAULTS = WORKER_FAULTS | BROKER_FAULTS | {LONG_OUTAGE: Harness.long_outage}
 
 
-def schedule(count, seed):
-    """Shuffled rounds, so that every kind comes up. Broker faults are slow, and come half as often."""
+def schedule(count, seed, ratio):
+    """Shuffled rounds, so that every kind comes up. Broker faults are slow, and come less often."""
     shuffler, faults = random.Random(seed), []
     while len(faults) < count:
-        kinds = [*WORKER_FAULTS, *WORKER_FAULTS, *BROKER_FAULTS]
+        kinds = [*WORKER_FAULTS] * ratio + [*BROKER_FAULTS]
         faults += shuffler.sample(kinds, len(kinds))
     return faults[:count]
 
@@ -379,11 +379,12 @@ def main():
     parser.add_argument("--faults", type=int, default=200)
     parser.add_argument("--brokers", type=int, choices=[1, 3], default=3)
     parser.add_argument("--jobs", type=int, default=1, help="clusters that share the faults, side by side")
+    parser.add_argument("--ratio", type=int, default=2, help="each worker's fault, to each broker's")
     parser.add_argument("--seed", type=int, default=1)
     parser.add_argument("--repartition", action="store_true", help="send the readings through that step")
     parser.add_argument("--from-init", action="store_true", help="sound sensors, under the config of `init`")
     options = parser.parse_args()
-    faults, jobs = schedule(options.faults, options.seed), range(options.jobs)
+    faults, jobs = schedule(options.faults, options.seed, options.ratio), range(options.jobs)
     if options.from_init:
         faults[len(faults) // 2] = LONG_OUTAGE
     with ProcessPoolExecutor(options.jobs, multiprocessing.get_context("spawn")) as pool:
