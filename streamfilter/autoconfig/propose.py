@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import msgspec
+import numpy as np
 
 from streamfilter.autoconfig.feeds import Chunk, Feed, TopicFeed, file_feed
 from streamfilter.autoconfig.fitting.model import Table, fitted, unfitted
@@ -26,6 +27,7 @@ from streamfilter.errors import UsageError
 from streamfilter.files.order import in_time_order
 from streamfilter.files.reader import open_source
 from streamfilter.files.stderr import Report, note
+from streamfilter.jit import Floats
 from streamfilter.kafka.client.browse import sample_topic
 from streamfilter.learning import Dataset, collect
 from streamfilter.models.kind import MOST_SENSORS
@@ -134,11 +136,9 @@ def _propose(feed: Feed, overrides: Overrides, hidden: Table) -> _Proposal:
     )
     config = _config(mappings, tables)
     census = Census(config, _read(feed, selection, config, producer))
-    datasets = _datasets(feed, selection, census, mappings, tables)
+    datasets, times = _datasets(feed, selection, census, mappings, tables)
     step = max(quantity.layout.interval or 0 for quantity in quantities)
-    for remark in _about_selection(feed, selection) + about_the_span(list(datasets.values()), step) * bool(
-        datasets
-    ):
+    for remark in _about_selection(feed, selection) + about_the_span(times, step):
         note(remark)
         reasons.append(remark)
     models, problems = [], []
@@ -212,8 +212,8 @@ def _read(
 
 def _datasets(
     feed: Feed, selection: Selection, census: Census, mappings: list[Table], tables: dict[str, Table]
-) -> dict[str, Dataset]:
-    """Gather what each model is fitted to, and report the rows that cannot be used."""
+) -> tuple[dict[str, Dataset], Floats]:
+    """Gather what each model is fitted to, and the times of those series. Report any bad rows."""
     chosen, narrowed = census.to_fit(selection.is_whole), dict(tables)
     for name, table in tables.items():
         own, every = (
@@ -223,9 +223,10 @@ def _datasets(
             narrowed[name] = table | {"sensors": {"limit": max(own.values())}}
     config, report = _config(mappings, narrowed), Report(feed.name, feed.unit)
     quotas = {series: count for own in chosen.values() for series, count in own.items()}
-    datasets = collect(config, in_time_order(only(_read(feed, selection, config), quotas)), report.add)
+    times: list[Floats] = []
+    datasets = collect(config, in_time_order(only(_read(feed, selection, config), quotas, times)), report.add)
     report.finish()
-    return datasets
+    return datasets, np.concatenate(times)
 
 
 def _about_selection(feed: Feed, selection: Selection) -> list[str]:

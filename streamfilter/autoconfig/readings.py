@@ -8,6 +8,7 @@ import numpy as np
 
 from streamfilter.autoconfig.ranks import OPENING
 from streamfilter.config import Config
+from streamfilter.jit import Floats
 from streamfilter.wire import columns
 from streamfilter.wire.reading import Decoded, Reading
 
@@ -72,11 +73,13 @@ def _chosen(counts: dict[_Series, int], room: int, is_whole: bool) -> dict[_Seri
     return chosen
 
 
-def only(batches: Iterable[Decoded], quotas: dict[_Series, int]) -> Iterator[Decoded]:
-    """Keep the first readings of some series."""
+def only(batches: Iterable[Decoded], quotas: dict[_Series, int], times: list[Floats]) -> Iterator[Decoded]:
+    """Keep the first readings of some series. `times` is given those of all their readings."""
     left = Counter(quotas)
     for batch in batches:
         names, codes = columns.series(batch.readings)
+        is_chosen = np.array([name in quotas for name in names], dtype=bool)[codes]
+        times.append(np.unique(columns.times(batch.readings, "t")[is_chosen]))
         index = np.flatnonzero(np.array([left[name] > 0 for name in names], dtype=bool)[codes])
         left.subtract(dict(zip(names, np.bincount(codes).tolist(), strict=True)))
         lines = list(map(batch.record_index.__getitem__, index.tolist()))

@@ -12,6 +12,7 @@ from streamfilter.autoconfig.quantities import Quantity
 from streamfilter.autoconfig.readings import Census
 from streamfilter.autoconfig.series import without_wild_times
 from streamfilter.files.stderr import listed
+from streamfilter.jit import Floats
 from streamfilter.learning import Dataset
 from streamfilter.wire.reading import Reading
 
@@ -24,9 +25,9 @@ _TOO_SHORT = {
 }
 
 
-def about_the_span(datasets: Sequence[Dataset], step: float) -> list[str]:
+def about_the_span(times: Floats, step: float) -> list[str]:
     """Say what time the sample covers, and what it is too short for. A reading lasts for a `step`."""
-    t = without_wild_times(np.concatenate([dataset.batch.t for dataset in datasets]))
+    t = without_wild_times(times)
     if len(t) < 2:
         return []
     span = float(np.ptp(t)) + step

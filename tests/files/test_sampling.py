@@ -7,7 +7,7 @@ from collections import Counter
 import numpy as np
 import pytest
 
-from streamfilter.autoconfig import feeds, propose, sampling
+from streamfilter.autoconfig import feeds, propose, readings, sampling
 from streamfilter.autoconfig.kafka_table import Producer
 from streamfilter.kafka.client.browse import TopicRecord
 from streamfilter.wire.reading import Reading
@@ -92,6 +92,12 @@ def test_a_group_of_many_sensors_keeps_them_all(init):
         for k in range(10)
     ]
     assert len(init(as_table(rows))["models"]["feed"]["sensors"]) == 30
+
+
+def test_the_span_is_the_samples_even_if_less_is_fitted(init, monkeypatch):
+    monkeypatch.setattr(readings, "_MOST_READINGS", 500)
+    init(as_table(fleet(days=7, rooms=2)))
+    assert np.ptp(init.datasets[0].batch.t) < 4 * DAY and "spans 7.0 days" in init.said
 
 
 def test_large_records_are_bounded_by_their_bytes(init, monkeypatch):
