@@ -139,13 +139,15 @@ class LayoutFinder:
             vocabulary.names_a_site(self._sample.names[i]) for i in site
         )
         votes, is_present = list[bool](), np.isfinite(self._sample.numbers(value))
+        most = 0
         for rows in sorted(self._split(site).values(), key=len, reverse=True):
             members = self._sample.split(member, rows[is_present[rows]])
             if len(members) < 2:
                 continue
             if vocabulary.purpose_of(self._sample.names[member[0]]) or _differ_by_name(list(members)):
                 return False
-            if len(votes) < _VOTING_SITES:
+            most = max(most, each := len(rows) // len(members))
+            if len(votes) < _VOTING_SITES and 2 * each >= most:  # Of some sites there is only the start.
                 series = _lasting(
                     dict(zip(members, self._series(value, list(members.values())), strict=True))
                 )

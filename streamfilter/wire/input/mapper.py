@@ -1,8 +1,9 @@
 """From a table of cells to readings, as one `[input]` table directs. Nothing else applies `[input]`."""
 
 from collections.abc import Callable, Collection, Sequence
-from functools import partial
+from functools import partial, reduce
 from itertools import repeat
+from operator import or_
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -84,7 +85,7 @@ class Mapper:
         """Return the readings and problems by row, and the rows that are wanted and lack the values."""
         wanted = self._wanted(cells)
         bad = [cells.holds(path, self._is_bad, wanted) for path in as_list(self.settings.quality)]
-        found = np.logical_or.reduce([*(cells.present(path, wanted) for path in as_list(self.values)), *bad])
+        found = reduce(or_, [*(cells.present(path, wanted) for path in as_list(self.values)), *bad])
         rows, problems = wanted[found], Problems()
         if not len(rows):
             return Mapped([], rows, problems), wanted
@@ -154,7 +155,7 @@ class Mapper:
     def _extra(self, cells: Cells, part: str, rows: Ints, stream: Names, problems: Problems) -> list[Any]:
         if isinstance(paths := self.extras[part], list):
             numbers = np.column_stack([cells.numbers(path, rows, self._numbers, problems) for path in paths])
-            found = np.logical_or.reduce([cells.present(path, rows) for path in paths])
+            found = reduce(or_, [cells.present(path, rows) for path in paths])
             pairs = zip(self._arranged(cells, part, stream, numbers), found, strict=True)
             return [own if is_found else None for own, is_found in pairs]
         read = cells.nested(paths, rows, self._numbers, EXTRA_DEPTHS[part], problems)
@@ -250,7 +251,7 @@ def _extras_of(model: Model) -> list[str]:
 
 
 def _any(masks: list[Mask]) -> Mask | None:
-    return np.logical_or.reduce(masks) if masks else None
+    return reduce(or_, masks) if masks else None
 
 
 def _without(bad: Mask | None, rows: Ints, read: Callable[[Ints], Floats | list[Any]]) -> Floats | list[Any]:

@@ -80,8 +80,8 @@ class ScannedCells(Cells):
         return self._once(("values", path, rows.tobytes()), lambda: self._values(path, rows))
 
     def _kinds_of(self, path: str, rows: Ints) -> Bytes:
-        kinds: Bytes = self._kinds[self._nodes[path]][rows]
-        return kinds
+        kinds: Bytes = self._kinds[self._nodes[path]]
+        return kinds if len(rows) == len(kinds) else kinds[rows]
 
     def _numbers(self, path: str, rows: Ints) -> Floats:
         """Return the cells that are one number, with NaN for the others."""
