@@ -36,7 +36,7 @@ class Feed(ABC):
     name: str
     unit = "line"
     """What a position in it is called."""
-    most_bytes = 40 * 2**20
+    most_bytes = 30 * 2**20
     """Of the records that a sample holds."""
     parsed = 0
     """How many messages its decoders have had to parse, which is slow."""

@@ -31,7 +31,7 @@ from streamfilter.files.csv.sniffer import SAMPLE_LINES, Kind, Table, column_kin
 from streamfilter.files.errors import NeedsSetting, NoSuchField
 from streamfilter.jit import Floats
 from streamfilter.settings import suggestion
-from streamfilter.wire.columns import factorized
+from streamfilter.wire.columns import factorized, names_of
 from streamfilter.wire.input.cells import Cells, ListedCells, Mask, Problems
 from streamfilter.wire.input.dates import numeric_date
 from streamfilter.wire.input.paths import last_name
@@ -222,10 +222,8 @@ class Sample:
         """Number a column's labels. Returns each row's number, with -1 for an empty one, and the labels."""
         if column not in self._codes:
             rows, own, texts = self.columns[column]
-            labels, codes = (
-                factorized(list(map(label, texts)) if self.table else texts),
-                np.full(len(self), -1),
-            )
+            labels = factorized(list(map(label, texts))) if self.table else names_of(texts)
+            codes = np.full(len(self), -1)
             codes[rows] = labels.codes[own]
             self._codes[column] = codes, labels.values
         return self._codes[column]

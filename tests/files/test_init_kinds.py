@@ -139,12 +139,16 @@ def test_dumps_of_mqtt_topics(understood, line, time):
     assert understood(lines(dump)) == {"home/air": series(A), "home/tank": series(B)}
 
 
+def test_a_unit_with_a_slash_is_no_topic(understood):
+    assert understood(lines(lambda k, t, a, b: f"{at(t)} {a} m/s {b}")) == {"2": series(A), "4": series(B)}
+
+
 def test_a_config_that_numbers_a_dumps_columns_reads_it(tmp_path):
-    (path := tmp_path / "dump").write_text("5 a/b 1.5\n6 a/b 2.5\n")
+    (path := tmp_path / "dump").write_text(f"{TIMES[0]} a/b 1.5\n{TIMES[1]} a/b 2.5\n")
     model = {"kind": "dlm", "F": 1, "G": 1, "V": 1, "W": 1}
     config = parse_config({"input": {"time": "1", "stream": "2", "values": "3"}, "models": {"m": model}})
     (batch,) = read_batches(path, config)
-    assert [(r.stream, r.t, r.y) for r in batch.readings] == [("a/b", 5, 1.5), ("a/b", 6, 2.5)]
+    assert [(r.stream, r.t, r.y) for r in batch.readings] == [("a/b", TIMES[0], 1.5), ("a/b", TIMES[1], 2.5)]
 
 
 def grouped(understood, long, **columns):

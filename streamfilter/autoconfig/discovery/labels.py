@@ -66,6 +66,8 @@ def _rank_as_a_name(sample: Sample, column: int) -> int:
         return 2 if _is_doubtful(sample, column) or (path == "name" and "timestamp" in sample.names) else 1
     if path.endswith("@name"):
         return 3 * is_text
+    if sample.table and not sample.table.has_header:
+        return 0
     about_else = vocabulary.describes(path) or vocabulary.names_a_quantity(path) or _is_unlikely(path)
     is_a_word = is_text and sample.count([column]) == 1 and not _is_a_state(sample.first_cells[column][0])
     return 4 * (is_a_word and not about_else and not vocabulary.short_name(path).endswith("unit"))

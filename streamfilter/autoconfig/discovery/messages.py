@@ -19,7 +19,7 @@ from streamfilter.wire.input.paths import to_label
 from streamfilter.wire.input.scalars import Numbers
 from streamfilter.wire.reading import Record
 
-_MOST_CELLS = 3_000_000
+_MOST_CELLS = 6_000_000
 _MOST_FIELDS = 2_000
 _MOST_LISTS = 32
 

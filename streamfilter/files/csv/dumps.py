@@ -4,6 +4,7 @@ import re
 
 from streamfilter.files.csv.dates import is_date
 from streamfilter.files.csv.numbers import is_number
+from streamfilter.wire.input.scalars import to_float
 
 DUMP = "dump"
 """Stands for the separator of such a file."""
@@ -48,5 +49,5 @@ def columns_of(lines: list[str]) -> list[str] | None:
 def _fits(row: list[str]) -> bool:
     if not 2 <= len(row) <= 4 or not _is_topic(row[-2]):
         return False
-    is_timed = all(is_date(cell) or is_number(cell) for cell in row[:-2])
+    is_timed = all(map(is_date, row[:-2])) or (len(row) == 3 and (to_float(row[0]) or 0) >= 1e9)
     return is_timed and sum(map(is_number, row[-1].split())) < 2
