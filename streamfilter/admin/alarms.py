@@ -3,17 +3,14 @@
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 
+import msgspec
 import numpy as np
 
 from streamfilter.admin.store import Entry
 from streamfilter.config import Config
 from streamfilter.engine import Engine
-from streamfilter.engine.alarms import REASONS, Event
+from streamfilter.engine.alarms import Event
 from streamfilter.errors import StateError
-from streamfilter.state.record import describe_state
-
-_Alarm = tuple[Entry, str, str | None, str]
-"""The state that has it open, and its model, sensor and reason."""
 
 
 def alarm_changes(
@@ -21,22 +18,24 @@ def alarm_changes(
 ) -> list[tuple[Entry, Event]]:
     """List the events for replacing some states by others. Without a clock, each has its state's time."""
     old, new = (
-        {(alarm[0].key, *alarm[1:]): alarm for alarm in _open_alarms(config, entries)}
+        {
+            (entry.key, own.model, own.sensor, own.reason): (entry, own)
+            for entry, own in _open_alarms(config, entries, now)
+        }
         for entries in (before, after)
     )
-    changes = []
-    for event, these, those in (("cleared", old, new), ("raised", new, old)):
-        for entry, model, sensor, reason in (alarm for key, alarm in these.items() if key not in those):
-            about = describe_state(entry.value)
-            t = about["t"] if now is None else now
-            changes.append(
-                (entry, Event(entry.stream, model, sensor, about["step"], t, event, reason, cause))
-            )
-    return changes
+    return [
+        (entry, msgspec.structs.replace(own, event=event, detail=cause))
+        for event, these, those in (("cleared", old, new), ("raised", new, old))
+        for key, (entry, own) in these.items()
+        if key not in those
+    ]
 
 
-def _open_alarms(config: Config, entries: Sequence[Entry]) -> Iterator[_Alarm]:
-    """A state that is damaged, or that no model fits, has none."""
+def _open_alarms(
+    config: Config, entries: Sequence[Entry], now: float | None
+) -> Iterator[tuple[Entry, Event]]:
+    """Yield an event for each open alarm. A state that is damaged, or that no model fits, has none."""
     engine, by_name = Engine(config), {entry.key.decode(errors="replace"): entry for entry in entries}
     try:
         engine.restore((entry.key, entry.value) for entry in entries)
@@ -45,10 +44,9 @@ def _open_alarms(config: Config, entries: Sequence[Entry]) -> Iterator[_Alarm]:
             with suppress(StateError):
                 engine.restore([(entry.key, entry.value)])
     for streams in engine.models:
-        masks = streams.alarms(slice(None))
-        for slot, index in np.argwhere(masks).tolist():
+        for slot in np.flatnonzero(streams.alarms(slice(None)).any(axis=1)).tolist():
             if (name := streams.names[slot]) is not None:
-                sensor = (*engine.sensors(streams, slot), None)[index]
-                for bit, reason in REASONS.items():
-                    if masks[slot, index] >> bit & 1:
-                        yield by_name[name], streams.model.name, sensor, reason
+                parts, sensors = streams.bank.parts(streams.bank.rows[slot]), engine.sensors(streams, slot)
+                yield from (
+                    (by_name[name], own) for own in streams.events.clearing(name, parts, sensors, now, "")
+                )

@@ -29,6 +29,7 @@ from streamfilter.filtering.smoother import smooth
 from streamfilter.jit import Floats, Ints
 from streamfilter.models import Model
 from streamfilter.settings import suggestion
+from streamfilter.state.record import parse_state
 from streamfilter.wire.output.encoder import estimates, flagged, posterior_fields
 from streamfilter.wire.output.records import RecordType, forecast_type, row_type
 from streamfilter.wire.output.rows import RowMaker, Rows
@@ -187,7 +188,7 @@ class Filter:
     def import_states(self, states: Mapping[str, bytes]) -> None:
         """Load state records. Raises `StateError` for one that is damaged or is of another shape."""
         for name, value in states.items():
-            self._streams.load(name, value)
+            self._streams.load(name, parse_state(value))
 
     def _posterior(
         self,

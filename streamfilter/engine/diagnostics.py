@@ -12,8 +12,10 @@ import numpy as np
 from streamfilter.engine.counters import INNOVATION_BUCKETS, ModelCounters
 from streamfilter.filtering.bank import Bank
 from streamfilter.filtering.buffers import Posteriors
-from streamfilter.filtering.row import FLAG_NAMES, MISFIT, VERDICT_NAMES
-from streamfilter.filtering.sensors import health
+from streamfilter.filtering.row import FLAG_NAMES, VERDICT_NAMES
+from streamfilter.filtering.sensors.accumulator import CLEAR
+from streamfilter.filtering.sensors.shifts import Vote
+from streamfilter.filtering.sensors.states import suspects
 from streamfilter.jit import Bytes, Floats, Ints, kernel
 from streamfilter.jit.fields import Fields
 
@@ -61,8 +63,8 @@ def observe(bank: Bank, slots: Ints, seen: Floats, out: Posteriors, counters: Mo
     warm_up = WARM_UP + len(bank.model.m0)
     at = bank.sections["last_seen"].start, bank.sections["innovations"].start
     judged = bank.model.system.robustness.gate < math.inf and len(out.verdicts) > 0
-    notes, counts = out.notes[: 0 if judged else None], counters.innovation_counts
-    counters.innovation_sum += _observe(bank.rows, at, slots, seen, out.step, out.z, warm_up, counts, notes)
+    misfits, counts = out.misfit[: 0 if judged else None], counters.innovation_counts
+    counters.innovation_sum += _observe(bank.rows, at, slots, seen, out.step, out.z, warm_up, counts, misfits)
     defined = (out.diffuse == 0) & np.isfinite(out.nis)
     counters.readings += len(slots)
     counters.nis += float(out.nis.sum(where=defined))
@@ -85,9 +87,9 @@ def _observe(
     scores: Floats,
     warm_up: int,
     counts: Ints,
-    notes: Bytes,
+    misfits: Floats,
 ) -> float:
-    """Update the statistics, and mark misfits in `notes` unless it is empty. Returns the scores' sum."""
+    """Update the statistics, and `misfits` unless it is empty. Returns the scores' sum."""
     total, (last_seen, innovations) = 0.0, at
     for k in range(len(slots)):
         row, misfit = rows[slots[k]], False
@@ -106,8 +108,8 @@ def _observe(
                 own.products = DECAY * own.products + z * own.last
                 own.last = z
                 misfit |= own.weight > MISFIT_WEIGHT and own.squares > MISFIT_RATIO * own.weight
-        if misfit and len(notes):
-            notes[k] |= MISFIT
+        if misfit and len(misfits):
+            misfits[k] = CLEAR
     return total
 
 
@@ -119,7 +121,8 @@ def summarise(bank: Bank, slots: slice | Ints) -> Diagnostics:
     _summarise(rows, bank.sections["innovations"].start, bias, ratio, autocorrelation, score)
     suspect = np.zeros((len(rows), n), dtype=np.uint8)
     if system.robustness.gate and len(rows):
-        suspect = health.suspects(rows[:, bank.sections["health"]], system.robustness.patience)
+        runs = Vote.table(rows[:, bank.sections["votes"]])["run"]
+        suspect = suspects(rows[:, bank.sections["conditions"]], system.robustness.patience, runs)
         score += SUSPECT_SCORE * np.count_nonzero(suspect, axis=1)
     last_seen = rows[:, bank.sections["last_seen"].start].copy()
     return Diagnostics(bank.steps[slots].copy(), last_seen, bias, ratio, autocorrelation, score, suspect)

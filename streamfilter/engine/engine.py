@@ -68,6 +68,8 @@ class Engine:
         self._deleted: set[str] = set()
         self._orphaned_states: dict[str, str | None] = {}
         """Stored streams that no model matches (None), or whose model has changed shape (the difference)."""
+        self._lost: dict[str, tuple[ModelStreams, list[Event]]] = {}
+        """By stream, the events that clear the stored alarms which a changed config has no place for."""
 
     def __len__(self) -> int:
         return sum(len(p.slots) for p in self.models) + len(self._orphaned_states)
@@ -113,6 +115,7 @@ class Engine:
 
         for publisher in self.publishers.values() if decoded.value_column else ():
             publisher.use_column(decoded.value_column)
+        lost = self._take_lost()
         options = {"cov": output.covariance == "full", "states": bool(output.horizons), "brief": self.brief}
         for stretch in self._stretches(decoded.readings):
             unrouted: ErrorsByIndex = {}
@@ -134,7 +137,7 @@ class Engine:
                     self._after_refusals(streams, slots, refused)
             refuse("", stretch, unrouted)
         counters.dead_letters.update((model, letter.reason) for model, letter in letters.values())
-        ordered = [event for _, event in sorted(events, key=lambda pair: pair[0])]
+        ordered = lost + [event for _, event in sorted(events, key=lambda pair: pair[0])]
         return Advanced(parts, [letters[position][1] for position in sorted(letters)], counters, ordered)
 
     def _stretches(self, readings: Sequence[Reading]) -> Iterator[Ints]:
@@ -188,6 +191,7 @@ class Engine:
         found: dict[int, dict[str, bytes]] = {}
         for key, value in dict(states).items():
             name = key.decode(errors="replace")
+            self._lost.pop(name, None)
             if self._orphaned_states or value is None:
                 self._orphaned_states.pop(name, None)
                 self._remove(name)
@@ -219,7 +223,7 @@ class Engine:
 
         Call it every few seconds while there is no backlog: silence is timed from one call to another.
         """
-        events = []
+        events = self._take_lost()
         for streams in self.models:
             slots, raised = streams.events.check_silence(now)
             self._changed[streams] += [slots] if raised else []
@@ -228,13 +232,22 @@ class Engine:
 
     def expire(self, now: float) -> list[Event]:
         """Drop the streams that have been idle for `expire_after`, and clear their alarms."""
-        events = []
+        events = self._take_lost()
         for streams in self.models:
             for name in streams.idle(now):
                 slot = streams.slots[name]
-                events += streams.events.at_expiry(slot, now, streams.bank.rows[slot], streams.sensors(slot))
+                events += streams.clearing(slot, now, streams.bank.rows[slot], self.sensors(streams, slot))
                 self._remove(name)
                 self._deleted.add(name)
+        return events
+
+    def _take_lost(self) -> list[Event]:
+        events: list[Event] = []
+        for name, (streams, own) in sorted(self._lost.items()):
+            events += map(self.publishers[streams].named, own)
+            if name in streams.slots:
+                self._changed[streams].append(np.array([streams.slots[name]]))
+        self._lost.clear()
         return events
 
     def latest(self, name: str, steps: int = 0) -> dict[str, Any] | None:
@@ -308,17 +321,20 @@ class Engine:
             self._model_of.pop(name, None)
 
     def _restore_one(self, home: int, name: str, value: bytes) -> None:
+        cause = "the config no longer watches this"
         try:
+            state = parse_state(value)
             if home < 0:
-                parse_state(value)
                 self._orphaned_states[name] = None
-            else:
-                self.models[home].load(name, value)
+                return
+            self.models[home].load(name, state)
         except ShapeChanged as error:
             self._remove(name)
-            self._orphaned_states[name] = str(error)
+            self._orphaned_states[name], cause = str(error), "the stream was reset, as its model has changed"
         except StateError as error:
             raise StateError(f"stream {name!r}: {error}") from None
+        if lost := self.models[home].lost_alarms(name, state, cause):
+            self._lost[name] = self.models[home], lost
 
 
 def _look_up(known: dict[str, int], names: columns.Names) -> Ints:

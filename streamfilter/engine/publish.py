@@ -93,5 +93,6 @@ def encode_events(events: Sequence[Event], encoder: RecordEncoder) -> tuple[Pack
         zip(Event.__struct_fields__, zip(*map(msgspec.structs.astuple, events), strict=True), strict=True)
     )
     columns: dict[str, Any] = {name: Labels(part, np.arange(len(events))) for name, part in given.items()}
-    columns |= {"step": np.array(given["step"], dtype=np.int64), "t": np.array(given["t"], dtype=float)}
+    columns |= {"step": np.array(given["step"], dtype=np.int64)}
+    columns |= {name: np.array(given[name], dtype=float) for name in ("t", "since")}
     return pack_text(list(given["stream"])), encoder.encode(columns)

@@ -2,15 +2,16 @@
 
 import numpy as np
 
-from streamfilter.engine.alarms import Alarms
+from streamfilter.engine.alarms import Episodes
 from streamfilter.engine.diagnostics import Innovations
+from streamfilter.engine.silence import Reports
 from streamfilter.filtering.bank import PER_SENSOR, Bank
 from streamfilter.filtering.sensors.calibration import REPLACED, Line
 from streamfilter.filtering.timing.clock import Source
 from streamfilter.filtering.ud import from_terms, split
 from streamfilter.jit import Floats, Ints
 
-_SECTIONS = PER_SENSOR | {"innovations": Innovations, "alarms": Alarms}
+_SECTIONS = PER_SENSOR | {"innovations": Innovations, "alarms": Reports, "episodes": Episodes}
 UNKNOWN_OFFSET = 1e6
 """A replaced sensor's offset starts with this many times the variance of a new sensor's."""
 NO_SHARE = 1e-12
@@ -20,9 +21,9 @@ NO_SHARE = 1e-12
 def columns(bank: Bank, sensor: int) -> dict[str, Ints]:
     """Return where each section holds a sensor's part."""
     return {
-        name: place.start + fields.length(sensor + (fields is Source)) + np.arange(fields.size)
+        name: place.start + fields.length(sensor + (fields in (Source, Episodes))) + np.arange(fields.size)
         for name, fields in _SECTIONS.items()
-        if (place := bank.sections[name]).stop > place.start
+        if (place := bank.sections[name]).stop - place.start > fields.length(fields in (Source, Episodes))
     }
 
 
@@ -34,16 +35,19 @@ def follow_names(bank: Bank, row: Floats, stored: tuple[str, ...], current: tupl
     for target, source in enumerate(sources):
         for new, old in zip(columns(bank, target).values(), columns(bank, source).values(), strict=True):
             row[new] = before[old]
+    for sensor, name in enumerate(current if bank.section("alarms").shape[1] else ()):
+        if name not in stored:  # Its alarms were raised under another name.
+            Reports(row, bank.sections["alarms"].start, sensor).open = 0
     if sources != sorted(sources):
         row[bank.sections["reorder"]] = 0.0
 
 
 def forget(bank: Bank, row: Floats, sensor: int, *, replaced: bool) -> None:
     """Erase what a stream has learned of a sensor. A `replaced` one may then have any offset, and keeps its
-    alarms, which its own good values clear."""
+    alarms, which its next good value clears."""
     parts = columns(bank, sensor)
     for name, part in parts.items():
-        if not (replaced and name == "alarms"):
+        if not (replaced and name in ("alarms", "episodes")):
             row[part] = bank.blank[part]
     if replaced and "calibration" in parts:
         Line(row, bank.layout.calibration, sensor).count = REPLACED

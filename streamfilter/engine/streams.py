@@ -14,13 +14,14 @@ from streamfilter.engine.from_readings import ErrorsByIndex, gather
 from streamfilter.errors import ReadingError, UsageError
 from streamfilter.filtering.bank import Bank
 from streamfilter.filtering.buffers import NO_VECTOR, Batch, Posteriors
-from streamfilter.filtering.row import ACCEPTED, INFINITE, NO_TIME, OVERFLOW, TOO_LATE
-from streamfilter.filtering.sensors import health
+from streamfilter.filtering.row import ACCEPTED, INFINITE, NO_TIME, OVERFLOW, RANGE, TOO_LATE
+from streamfilter.filtering.sensors.habits import Habits
+from streamfilter.filtering.sensors.states import Condition
 from streamfilter.filtering.statespace.reduce import Canonical
 from streamfilter.jit import Floats, Ints
 from streamfilter.models import Model
 from streamfilter.settings import suggestion
-from streamfilter.state.record import StateCodec
+from streamfilter.state.record import StateCodec, StoredState
 from streamfilter.wire import columns
 from streamfilter.wire.reading import Reading
 
@@ -72,7 +73,7 @@ class ModelStreams:
     def __init__(self, model: Model, *, by_name: bool = False, id_bytes: int = 512) -> None:
         self.model = model
         self.bank = Bank(model.canonical, extra=diagnostics.sections(model.width) | alarms.sections(model))
-        self.codec = StateCodec(model, self.bank)
+        self.codec = StateCodec(model, self.bank, alarms.has_episodes)
         self.names: list[str | None] = []
         """By slot. None is a free slot."""
         self.slots: dict[str, int] = {}
@@ -98,10 +99,34 @@ class ModelStreams:
 
     def latest_values(self, slots: slice | Ints) -> Floats:
         """Return each sensor's last value. NaN if it was out of `range`, or sensors are not watched."""
-        section = self.bank.rows[: len(self.names), self.bank.sections["health"]][slots]
-        if not section.size:
-            return np.full((len(section), self.model.width), np.nan)
-        return self.model.settings.untransformed(health.latest_values(section))
+        habits, conditions = (
+            self.bank.section(name)[: len(self.names)][slots] for name in ("habits", "conditions")
+        )
+        if not habits.size:
+            return np.full((len(habits), self.model.width), np.nan)
+        known = (Habits.table(habits)["values"] > 0) & (Condition.table(conditions)["verdict"] != RANGE)
+        return self.model.settings.untransformed(np.where(known, Habits.table(habits)["value"], np.nan))
+
+    def clearing(self, slot: int, t: float, row: Floats, sensors: SensorNames) -> list[Event]:
+        """Clear the alarms in the last `row` of a stream that expires."""
+        return self.events.clearing(
+            self.names[slot] or "", self.bank.parts(row), sensors, t, "the stream expired"
+        )
+
+    def lost_alarms(self, name: str, state: StoredState, cause: str) -> list[Event]:
+        """Clear the alarms of a stored state that the stream, as it is now, does not hold."""
+        parts, count = state.parts(), state.sections.get("alarms", 0)
+        numbers = self.model.sensors if len(self.model.sensors) == 1 else ()
+        sensors = state.sensors or (*numbers, *map(str, range(len(numbers), count)))
+        events = self.events.clearing(
+            name, parts, (*sensors, *map(str, range(len(sensors), count))), None, cause
+        )
+        if events and (slot := self.slots.get(name)) is not None:
+            held = self.clearing(slot, 0.0, self.bank.rows[slot], self.sensors(slot))
+            return [
+                one for one in events if (one.sensor, one.reason) not in {(e.sensor, e.reason) for e in held}
+            ]
+        return events
 
     def accept_sensor(self, stream: str, sensor: str) -> None:
         """Learn afresh the calibration of a sensor that was replaced, and keep the rest of its stream."""
@@ -160,8 +185,8 @@ class ModelStreams:
         keys = [(self.names[slot] or "").encode() for slot in chosen]
         return zip(keys, self.codec.encode(slots, sensor_names), strict=True)
 
-    def load(self, name: str, value: bytes) -> None:
-        row, sensors = self.codec.decode(value)
+    def load(self, name: str, state: StoredState) -> None:
+        row, sensors = self.codec.decode(state), state.sensors
         slot = self.find([name])[0]
         self.bank.rows[slot] = row
         self._set_sensors(slot, sensors)
@@ -242,7 +267,7 @@ class ModelStreams:
                 self._set_sensors(slots[k], undo[k][1])
             for position, k in enumerate(reading_index[accepted.reading_index].tolist() if restarted else ()):
                 if k in restarted:
-                    ended = self.events.at_expiry(slots[k], accepted.out.t[position], *undo[k])
+                    ended = self.clearing(slots[k], accepted.out.t[position], *undo[k])
                     accepted.events[:0] = [(position, event) for event in ended]
             if len(accepted.reading_index):
                 kept = sensor_names and (

@@ -7,11 +7,14 @@ from collections.abc import Mapping
 import numpy as np
 
 from streamfilter.filtering.buffers import Batch, Posteriors
+from streamfilter.filtering.kernel.pace import Pace
 from streamfilter.filtering.row import Head, Layout, Seen, arrange
 from streamfilter.filtering.runner import Runner, Tapes
 from streamfilter.filtering.sensors.adaptive import Errors
 from streamfilter.filtering.sensors.calibration import Line
-from streamfilter.filtering.sensors.health import Habits, Health
+from streamfilter.filtering.sensors.habits import BLANK, Habits
+from streamfilter.filtering.sensors.shifts import Vote
+from streamfilter.filtering.sensors.states import Condition
 from streamfilter.filtering.statespace.reduce import Canonical
 from streamfilter.filtering.statespace.system import GAUSSIAN
 from streamfilter.filtering.timing import fingerprints, reorder
@@ -22,10 +25,12 @@ from streamfilter.jit.fields import Fields
 
 PER_SENSOR: dict[str, type[Fields]] = {
     "seen": Seen,
-    "health": Health,
+    "conditions": Condition,
     "habits": Habits,
+    "votes": Vote,
     "calibration": Line,
     "adaptive": Errors,
+    "pace": Pace,
     "sources": Source,
 }
 """The kernel's sections that end with a part for each sensor."""
@@ -57,6 +62,10 @@ class Bank:
     def section(self, name: str) -> Floats:
         """View one section of every row."""
         return self.rows[:, self.sections[name]]
+
+    def parts(self, row: Floats) -> dict[str, Floats]:
+        """View each section of one row."""
+        return {name: row[place] for name, place in self.sections.items()}
 
     def reserve(self, size: int) -> None:
         """Make room for `size` rows. New rows are zero until they are `reset`."""
@@ -159,11 +168,13 @@ def _starting_sections(model: Canonical) -> dict[str, Floats]:
         "head": np.array([0.0, np.nan, 0.0]),
         **estimate,
         "seen": per_sensor("seen", system.inputs.shares or (system.inputs.members and not guarded)),
-        "health": per_sensor("health", guarded),
         "seed": np.zeros(int(system.sensors.family != GAUSSIAN)),
-        "habits": per_sensor("habits", guarded),
+        "conditions": per_sensor("conditions", guarded),
+        "habits": np.tile(BLANK, n * guarded),
+        "votes": per_sensor("votes", guarded),
         "calibration": per_sensor("calibration", guarded and system.robustness.calibration.distance),
         "adaptive": per_sensor("adaptive", system.sensors.adaptive),
+        "pace": per_sensor("pace", system.robustness.learn),
     }
     return core | {
         "backup": np.concatenate(list(estimate.values())) if timed else np.zeros(0),

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from streamfilter.filtering.row import Layout
-from streamfilter.filtering.statespace.system import System
+from streamfilter.filtering.statespace.system import GAUSSIAN, System
 from streamfilter.filtering.ud import SparseRows
 from streamfilter.jit import Bytes, Floats, Ints
 from streamfilter.jit.fields import Fields
@@ -47,6 +47,22 @@ class Batch(NamedTuple):
         return Batch._make(part[index] if len(part) else part for part in self)
 
 
+class Band(Fields):
+    """See `kernel/band`."""
+
+    margin: float
+    """What the level's 95% interval gains, in quadrature."""
+    lowest: float
+    highest: float
+
+
+def _has_band(system: System) -> bool:
+    has_level = system.outputs.group >= 0 or len(system.sensors.row) == 1
+    return bool(
+        has_level and system.sensors.family == GAUSSIAN and (system.inputs.members or system.robustness.gate)
+    )
+
+
 class Posteriors(NamedTuple):
     status: Bytes
     """(N,) where this is not ACCEPTED, the other arrays' rows mean nothing"""
@@ -80,8 +96,14 @@ class Posteriors(NamedTuple):
     half_width: Floats
     """(N, n) under `adaptive`, how far the forecast's 95% interval reaches on each side"""
     verdicts: Bytes
-    distance: Floats
-    """(N, n, 2) for a value with the verdict DRIFT: its distance from its peers, and the usual one"""
+    faults: Bytes
+    """(N, n) for a sensor with a value: the reason of its alarm after the reading, or FINE"""
+    details: Floats
+    """(N, n, 3) for the same: its distance from its peers, the usual one, and when its fault began"""
+    misfit: Floats
+    """(N,) the evidence that the sensors disagree with each other or the model, with none to blame"""
+    band: Floats
+    """(N, Band.size) for a level that has one"""
     cov: Floats
     """(N, K, K)"""
     forecast_cov: Floats
@@ -112,7 +134,10 @@ class Posteriors(NamedTuple):
             z=z,
             half_width=np.empty((size * adaptive, n)),
             verdicts=np.zeros((size if rules.gate else 0, n), dtype=np.uint8),
-            distance=np.empty((size if rules.gate and rules.calibration.distance else 0, n, 2)),
+            faults=np.zeros((size if rules.gate else 0, n), dtype=np.uint8),
+            details=np.empty((size if rules.gate else 0, n, 3)),
+            misfit=np.zeros(size),
+            band=np.empty((N if _has_band(system) else 0, Band.size)),
             cov=np.empty((C, K, K)),
             forecast_cov=np.empty((C, n, n)),
             states=np.empty((size * states, layout.extra)),
@@ -151,6 +176,24 @@ class Prepared(Fields):
     """Whether the transition is finite."""
 
 
+class Finding(Fields):
+    """What the tests have made of one value."""
+
+    evidence: float
+    """Against its sensor: see `sensors/accumulator`."""
+    dt: float
+    """The time that it stands for."""
+    began: float
+    """When the fault that it shows began."""
+    distance: float
+    """From its peers, in its own units. NaN if it has none."""
+    usual: float
+    excess: float
+    """That distance over its limit, as far as this is its own sensor's fault."""
+    teaches: bool
+    """Whether its innovation is fit to learn from."""
+
+
 class Work(NamedTuple):
     """Scratch space for one reading."""
 
@@ -177,6 +220,8 @@ class Work(NamedTuple):
     """(n,) by which `adaptive` multiplies each forecast's variance"""
     gate: Floats
     """(n,) the standardised error beyond which each value is an outlier"""
+    findings: Floats
+    """A `Finding` for each sensor."""
     order: Ints
     spare: Floats
     keep: Floats
@@ -209,6 +254,7 @@ class Work(NamedTuple):
             v=np.zeros(n),
             factor=np.ones(n),
             gate=np.zeros(n),
+            findings=np.zeros(Finding.length(n)),
             order=np.arange(n),
             spare=np.zeros(max(n, len(system.outputs.row))),
             keep=np.zeros(n),

@@ -44,9 +44,9 @@ LATE, SHIFT, CLOCK, REPEAT = 1, 2, 4, 8
 """Bits of a reading's flags, which are published."""
 FLAG_NAMES = {LATE: "late", SHIFT: "shift", CLOCK: "clock", REPEAT: "repeat"}
 
-RESTORED, SKEWED, CLOCK_MOVED, MISFIT = 1, 2, 4, 8
+RESTORED, SKEWED, CLOCK_MOVED = 1, 2, 4
 """Bits of a reading's notes, which the alarms and the smoother go by: a leap was taken back; the sensor's
-clock is off; the stream's clock has moved lately; the model does not describe the readings."""
+clock is off; the stream's clock has moved lately."""
 
 FINE, OUTLIER, STUCK, DRIFT, NOISY, RANGE = range(6)
 """Verdicts on a sensor's value."""
@@ -72,11 +72,13 @@ class Layout(NamedTuple):
     """The offset from UTC at the stream's time, if its seasons follow local time."""
     clock: int
     seen: int
-    health: int
     seed: int
+    conditions: int
     habits: int
+    votes: int
     calibration: int
     adaptive: int
+    pace: int
     backup: int
     """The estimate from before the last leap in time."""
     sources: int

@@ -15,10 +15,14 @@ from streamfilter.engine.from_readings import variant
 from streamfilter.engine.streams import Accepted, SensorNames
 from streamfilter.filtering.bank import Bank
 from streamfilter.filtering.buffers import Batch, Posteriors
+from streamfilter.filtering.sensors.adaptive import ROUNDING
 from streamfilter.filtering.statespace.reduce import Canonical
 from streamfilter.jit import Floats, Ints
 from streamfilter.models import Model
 from streamfilter.wire.reading import DeadLetter, Decoded, Reading
+
+_COARSE = 0.25
+"""The share of repeats from which a sensor's resolution hides its noise."""
 
 Counting = Callable[[int, Sequence[DeadLetter], int], None]
 """Told of each batch: how many readings were used, the rows that were not, and how many were passed over."""
@@ -88,6 +92,14 @@ class Dataset:
         return [
             np.diff(values)[np.diff(self.batch.slots[reading_index]) == 0] for reading_index, values in series
         ]
+
+    @functools.cached_property
+    def rounding(self) -> float:
+        """Return the variance of rounding, if the values are so coarse that they often repeat; else 0."""
+        changes, settings = np.abs(np.concatenate(self.changes)), self.model.settings
+        coarse = changes.any() and np.mean(changes == 0) > _COARSE
+        plain = settings.family == "gaussian" and settings.transform == "none"
+        return ROUNDING * float(changes[changes > 0].min()) ** 2 if coarse and plain else 0.0
 
 
 def collect(config: Config, batches: Iterable[Decoded], count: Counting | None = None) -> dict[str, Dataset]:

@@ -99,6 +99,12 @@ class Space:
     def clip(self, point: Floats) -> Floats:
         return np.clip(point, self.lower, self.upper)
 
+    def allow_for(self, rounding: float) -> None:
+        """Keep the sensors' noise from falling below the variance of rounding."""
+        noise = self.belongs_to("V", "V1", "sensor_variance") & self.has_role("variance")
+        self.lower[noise] = rounding
+        self.start = np.where(noise, np.maximum(self.start, rounding), self.start)
+
     def has_role(self, role: Role) -> np.ndarray:
         return np.array([c.role == role for c in self.coordinates])
 

@@ -99,7 +99,7 @@ class Exchangeable(Components, frozen=True, kw_only=True):
         structure = self._structure(parts, self._levels(signals, V), shared)
         structure.extra_outputs, structure.shares, structure.members = outputs, n * offsets, members
         structure.first_deviation = size - n if deviations else -1
-        if self.family == "gaussian" and (n > 1 or self.calibration):
+        if self.family == "gaussian" and (n > 1 or members):
             structure.calibration = self._calibration(parts, V, shared)
         return structure
 
@@ -155,6 +155,9 @@ class Exchangeable(Components, frozen=True, kw_only=True):
         variance = 2 * (self._own_variances(V).max() + deviation) + parts.W[0][0, 0]
         distance, readings = float(PERCENTILE_99 * np.sqrt(variance)), readings_to_calibrate(self.interval)
         if given is None:
-            return Calibration(float(np.sqrt(2 * offset)), 0.0, distance, float(readings))
+            spread = float(offset + deviation) * (self.deviation_variance is not None)
+            return Calibration(float(np.sqrt(2 * offset)), 0.0, distance, float(readings), spread=spread)
         stated = (given.distance or distance, float(given.readings or readings))
-        return Calibration(given.offset, given.gain, *stated, applied=stated[0] > 0)
+        # A deviation that hardly decays has a long-run variance that no healthy sensor comes near.
+        spread = float(given.offset**2 + min(deviation, (stated[0] / PERCENTILE_99) ** 2))
+        return Calibration(given.offset, given.gain, *stated, applied=stated[0] > 0, spread=spread)

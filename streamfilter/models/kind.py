@@ -49,6 +49,7 @@ class RobustSettings(Settings, frozen=True, kw_only=True):
     gate: Annotated[float, Meta(ge=1, le=30)] = 4.0
     patience: Annotated[int, Meta(ge=1)] = 3
     repeats: Annotated[int, Meta(ge=0)] = 5
+    jump: Annotated[float, Meta(ge=0, le=1e200)] = 6.0
 
 
 class Kind(Settings, frozen=True, kw_only=True):
@@ -73,6 +74,9 @@ class Kind(Settings, frozen=True, kw_only=True):
     robust: bool | RobustSettings = False
     range: tuple[float, float] | None = None
     adaptive: bool = False
+    learn: bool = False
+    alarm_after: Positive | None = None
+    tolerance: Positive | None = None
     silent_after: Positive | None = None
     per_reading: tuple[str, ...] = ()
     estimate: tuple[str, ...] = ()
@@ -95,7 +99,7 @@ class Kind(Settings, frozen=True, kw_only=True):
 
     def is_watched(self) -> bool:
         """Tell whether the model keeps track of each sensor."""
-        return bool(self.robust or self.range or self.adaptive)
+        return bool(self.robust or self.range or self.adaptive or self.learn)
 
     def sensor_count(self) -> int | None:
         if isinstance(self.sensors, Admission):
@@ -135,20 +139,31 @@ class Kind(Settings, frozen=True, kw_only=True):
                     raise ConfigError(f"{key}: not for {self.family} counts")
         if self.adaptive and self.scale:
             raise ConfigError("adaptive: this and scale both learn the size of the errors; choose one")
+        if self.learn and self.discount:
+            raise ConfigError("learn: discount stands in for the variances that this learns; choose one")
+        if self.tolerance and not self.robust:
+            raise ConfigError("tolerance: sensors are compared only with robust = true; set that too")
         options = Options(
             family={"gaussian": GAUSSIAN, "poisson": POISSON, "binomial": BINOMIAL}[self.family],
             discount=self.discount or 1.0,
             scale=Scale(self.scale.alpha, self.scale.beta, self.scale.discount) if self.scale else None,
             timing=self._timing(),
             range=self._range(),
-            adaptive=self.adaptive,
+            alarm_after=self.alarm_after or 0.0,
+            tolerance=self.tolerance or 0.0,
+            logged=self.transform != "none",
+            learn=self.learn,
+            adaptive=self.adaptive or (self.learn and self.family == "gaussian" and not self.scale),
             local_time=self.zone() is not None,
         )
         if not self.is_watched():
             return options
         rules = self.robust if isinstance(self.robust, RobustSettings) else RobustSettings()
-        gate, repeats = (rules.gate, rules.repeats) if self.robust else (math.inf, 0)
-        return options._replace(gate=gate, patience=rules.patience, repeats=repeats)
+        if not self.robust:
+            return options._replace(gate=math.inf, patience=rules.patience)
+        return options._replace(
+            gate=rules.gate, patience=rules.patience, repeats=rules.repeats, jump=rules.jump
+        )
 
     def _timing(self) -> Timing:
         for key, given in (("late_tolerance", self.late_tolerance is not None), ("reorder", self.reorder)):

@@ -32,6 +32,8 @@ class Nonlinear(Kind, frozen=True, kw_only=True):
     kappa: Annotated[float, Meta(ge=0, le=1e6)] | None = None
 
     def structure(self, folder: Path) -> Structure:
+        if self.learn:
+            raise ConfigError("learn: not for a nonlinear model; `streamfilter fit` can estimate W")
         if self.discount or self.family != "gaussian":
             raise ConfigError(f"{'discount' if self.discount else 'family'}: not for the nonlinear kind")
         if self.reorder:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from streamfilter.filtering.buffers import NO_MATRIX, Posteriors
+from streamfilter.filtering.buffers import NO_MATRIX, Band, Posteriors
 from streamfilter.filtering.rates import Z95, rates
 from streamfilter.filtering.statespace.system import GAUSSIAN, POISSON
 from streamfilter.jit import Bytes, Floats, Ints
@@ -38,15 +38,24 @@ def summarise(
     blocks, family = model.canonical.blocks, model.canonical.system.sensors.family
     size = exposure[reading, sensor] if len(exposure) else np.ones(len(reading))
 
-    def posterior(output: Ints | int) -> Interval:
+    def posterior(output: Ints | int, is_level: bool = False) -> Interval:
         mean, var = out.mean[reading, output], out.var[reading, output]
         if family != GAUSSIAN:
             rate = rates(family, mean, var)
             return size * rate["mean"], size * rate["lower"], size * rate["upper"]
-        return _around(model, mean, _quantile(out, reading) * np.sqrt(var))
+        half_width = _quantile(out, reading) * np.sqrt(var)
+        if is_level:
+            band = Band.table(out.band)[reading, 0]
+            mean, half_width = (
+                np.clip(mean, band["lowest"], band["highest"]),
+                np.hypot(half_width, band["margin"]),
+            )
+        return _around(model, mean, half_width)
 
     estimate = posterior(blocks["noiseless"].start + sensor)
-    level = posterior(blocks["group"].start) if "group" in blocks else estimate
+    level = estimate
+    if "group" in blocks or len(out.band):
+        level = posterior(blocks.get("group", blocks["noiseless"]).start, len(out.band) > 0)
     mean, var = out.forecast_mean[reading, sensor], out.forecast_var[reading, sensor]
     if family != GAUSSIAN:
         expected = _count_interval(family, mean, var, size)

@@ -26,6 +26,7 @@ from streamfilter.filtering.row import Head
 from streamfilter.filtering.timing.clock import has_backup
 from streamfilter.jit import Bytes, Floats, Ints
 from streamfilter.models import Model
+from streamfilter.state.upgrades import Parts, to_format_3
 
 
 class StoredState(NamedTuple):
@@ -44,14 +45,16 @@ class StoredState(NamedTuple):
 SECTIONS = {
     1: "head mean factors scale lags clock backup seen health seed last_seen innovations",
     2: "zone habits calibration adaptive sources fingerprints reorder alarms",
+    3: "conditions habits votes calibration pace reorder alarms episodes",
 }
-"""The sections that each format added. A new section needs a new format, and an entry in UPGRADES."""
+"""The sections that each format added or changed. Either needs a new format, and an entry in UPGRADES."""
 FORMAT = max(SECTIONS)
 
-UPGRADES: dict[int, Callable[[StoredState], StoredState]] = {
-    1: lambda state: state,  # Format 2 only adds sections, and those start blank.
+UPGRADES: dict[int, Callable[[Parts], Parts]] = {
+    1: lambda parts: parts,  # Format 2 only adds sections, and those start blank.
+    2: to_format_3,
 }
-"""For each older format, how to make its record one of the next."""
+"""For each older format, how to make its sections those of the next."""
 
 _INTRODUCED = {name: version for version, names in SECTIONS.items() for name in names.split()}
 _SHORT_ROW = 256
@@ -86,9 +89,16 @@ def parse_state(value: bytes) -> StoredState:
     complete = version > 0 and sizes.get("head") == Head.size and sizes.get("factors") == r * (r + 1) // 2 > 0
     if not complete or min(sizes.values()) < 0 or len(state.row) != 8 * sum(sizes.values()):
         raise StateError("the state is damaged: its sections do not add up")
-    for older in range(version, FORMAT):
-        state = UPGRADES[older](state)
-    return state
+    if version == FORMAT:
+        return state
+    parts = state.parts()
+    try:
+        for older in range(version, FORMAT):
+            parts = UPGRADES[older](parts)
+    except ValueError:
+        raise StateError("the state is damaged: a section has the wrong length") from None
+    row = np.concatenate(list(parts.values())).astype("<f8").tobytes()
+    return state._replace(sections={name: len(part) for name, part in parts.items()}, row=row)
 
 
 def describe_state(value: bytes) -> dict[str, Any]:
@@ -124,26 +134,35 @@ class _Template:
 
 
 class StateCodec:
-    """Converts between one bank's rows and their records. A backup is stored only while it may be needed."""
+    """Converts between one bank's rows and their records.
 
-    def __init__(self, model: Model, bank: Bank) -> None:
+    One section is stored only while it may be needed: the backup, or for a model that keeps no times, the
+    `episodes`, of which `has_episodes` tells.
+    """
+
+    def __init__(self, model: Model, bank: Bank, has_episodes: Callable[[Bank, Ints], np.ndarray]) -> None:
         self._bank, self._shape = bank, model.shape()
         # Names are stored so that each sensor keeps its own past if the config lists them in another order.
         numbered = model.sensors == tuple(map(str, range(model.width)))
         names = () if numbered or model.width == 1 else model.sensors
-        self._usual, self._whole = _Template(model, bank, names, "backup"), _Template(model, bank, names)
+        plain = not (bank.section("alarms").shape[1] or model.settings.alarm_after)
+        self._needs_whole = (
+            has_episodes if plain else lambda bank, slots: has_backup(bank.rows, slots, bank.layout)
+        )
+        self._usual = _Template(model, bank, names, "episodes" if plain else "backup")
+        self._whole = _Template(model, bank, names)
 
     def encode(self, slots: Ints, sensor_names: Sequence[tuple[str, ...]] | None) -> list[bytes]:
         rows, usual = self._bank.rows, self._usual
-        backed_up = has_backup(rows, slots, self._bank.layout)
-        if sensor_names is None and rows.shape[1] <= _SHORT_ROW and not backed_up.any():
+        longer = self._needs_whole(self._bank, slots)
+        if sensor_names is None and rows.shape[1] <= _SHORT_ROW and not longer.any():
             records = np.tile(np.frombuffer(usual.record, np.uint8), (len(slots), 1))
             before, after = usual.columns(records)
             chosen = rows[slots].astype("<f8", copy=False).view(np.uint8)
             before[:], after[:] = chosen[:, : before.shape[1]], chosen[:, 8 * usual.gap.stop :]
             return cast(list[bytes], records.view(f"V{len(usual.record)}").ravel().tolist())
         suffixes = map(msgspec.msgpack.encode, sensor_names) if sensor_names else repeat(usual.suffix)
-        templates = (self._whole if whole else usual for whole in backed_up.tolist())
+        templates = (self._whole if whole else usual for whole in longer.tolist())
         data, width = rows.astype("<f8", copy=False).ravel().data, rows.shape[1]
         return [
             b"".join(
@@ -171,9 +190,9 @@ class StateCodec:
         rows = np.hstack([before, blank, after]).view("<f8")
         return rows if self._sound(rows) else None
 
-    def decode(self, value: bytes) -> tuple[Floats, tuple[str, ...]]:
+    def decode(self, state: StoredState) -> Floats:
         """Decode any record. A new section starts blank, and one that has room for more sensors is padded."""
-        state, bank = parse_state(value), self._bank
+        bank = self._bank
         if state.shape != self._shape:
             raise ShapeChanged(_difference(state.shape, self._shape))
         row = bank.blank.copy()
@@ -181,11 +200,13 @@ class StateCodec:
             place = row[bank.sections.get(name, slice(0))]
             if len(stored) == len(place) or (len(stored) < len(place) and name not in _COPIES):
                 place[: len(stored)] = stored
+            elif name == "episodes":  # It has a part for the stream, even where it has none for the sensors.
+                place[:] = stored[: len(place)]
             elif len(place) and name not in _COPIES:
                 raise ShapeChanged("it had room for more sensors")
         if not self._sound(row[None]) or len(state.sensors) > len(bank.model.system.sensors.row):
             raise StateError("the state is damaged: it holds impossible numbers")
-        return row, state.sensors
+        return row
 
     def _sound(self, rows: Floats) -> bool:
         layout = self._bank.layout

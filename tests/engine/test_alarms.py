@@ -221,7 +221,7 @@ def test_rows_and_events_depend_on_neither_batches_nor_restarts_nor_on_what_else
         rows, events = [*rows, *map(json.loads, result.values)], [*events, *result.events]
         states = engine.take_states() or states
     expected = rows_and_events(ROOM, readings)
-    assert rows == expected[0] and len(events) > 4
+    assert rows == expected[0] and len(events) >= 4
     assert [(event.step, event.detail) for event in events] == [(e["step"], e["detail"]) for e in expected[1]]
 
 

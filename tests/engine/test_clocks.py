@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 from streamfilter import Filter
+from streamfilter.state.record import parse_state
 from tests.engine.rig import GROUP, alarms, engine_for, posteriors, process, rows_and_events
 from tests.files.commands import call
 from tests.filtering.oracles import close
@@ -183,7 +184,9 @@ def test_after_any_mixture_of_delays_repeats_and_jumps_a_stream_is_soon_back(see
 def test_a_stream_without_an_interval_stores_nothing_for_time():
     engine = engine_for(GROUP)
     assert alarms(rows_and_events(GROUP, series(3, sensors="abc") * 2)[1]) == []
-    assert engine.models[0].bank.blank.size == 3 + 2 + 1 + 5 * 3
+    process(engine, *series(3, sensors="abc"))
+    ((_, state),) = engine.take_states()
+    assert len(parse_state(state).row) == 8 * (3 + 2 + 1 + 5 * 3)
 
 
 def test_the_repeated_autumn_hour_is_resolved_by_the_streams_order(tmp_path):

@@ -123,17 +123,18 @@ def test_a_damaged_record_is_refused_or_works(data):
 def test_every_older_format_has_an_upgrade_and_every_section_a_format():
     assert list(UPGRADES) == list(range(1, FORMAT))
     sections = engine_for(GROUP).models[0].bank.sections
-    assert sorted(" ".join(SECTIONS.values()).split()) == sorted(sections)
+    assert set(" ".join(SECTIONS.values()).split()) == {*sections, "health"}
 
 
 def test_upgrades_are_applied_in_turn(monkeypatch):
     value = base64.b64decode(FORMAT_1[0]["state"])
     monkeypatch.setattr(record, "FORMAT", FORMAT + 1)
-    monkeypatch.setitem(UPGRADES, FORMAT, lambda state: state._replace(model="upgraded"))
-    assert record.parse_state(value)[:2] == (1, "upgraded")
+    monkeypatch.setitem(UPGRADES, FORMAT, lambda parts: parts | {"added": np.array([7.0])})
+    state = record.parse_state(value)
+    assert (state.format, state.parts()["added"].tolist()) == (1, [7.0])
 
 
-@pytest.mark.parametrize(("more", "version"), [({}, 1), ({"robust": True}, 2), ({"interval": 1}, 2)])
+@pytest.mark.parametrize(("more", "version"), [({}, 1), ({"robust": True}, 3), ({"interval": 1}, 3)])
 def test_a_state_that_an_older_release_could_not_read_whole_has_a_newer_format(more, version):
     assert msgpack.loads(stored(GROUP | more)[0][1])[0] == version
 

@@ -79,7 +79,7 @@ def test_events_are_raised_and_cleared_and_survive_a_resumed_replay(run, tmp_pat
         ("a", "raised", "stuck"),
         ("a", "cleared", "stuck"),
     ]
-    assert list(events[0]) == [*FIELDS[:5], "event", "reason", "detail"]
+    assert list(events[0]) == [*FIELDS[:5], "event", "reason", "detail", "since"]
     lines = (tmp_path / "in.csv").read_text().splitlines(keepends=True)
     for count, written in ((50, 0), (130, 1), (241, 2)):
         run("replay", "--events", "parts", "--state", "db", data="".join(lines[:count]))

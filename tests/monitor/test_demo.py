@@ -141,6 +141,6 @@ def test_the_table_fits_80_columns_and_its_score_is_right():
     assert "…" not in console.file.getvalue()
     assert "north: stuck" in console.file.getvalue()
     covered, error = re.search(r"(\d+)% .*\nRMS error (\S+)", board.score()).groups()
-    assert 92 <= int(covered) <= 96
+    assert 94 <= int(covered) <= 98  # The band also allows for lasting errors, which these sensors lack.
     # The steady state of a local level with W = 0.01 and V = 0.2 / 5 has a standard deviation of 0.125.
     assert float(error) == pytest.approx(0.125, abs=0.015)

@@ -8,9 +8,10 @@ import numpy as np
 from streamfilter.filtering.buffers import Work
 from streamfilter.filtering.row import Layout, Seen
 from streamfilter.filtering.sensors import calibration
-from streamfilter.filtering.sensors.health import is_trusted
+from streamfilter.filtering.sensors.habits import GONE, habits, has_reported
+from streamfilter.filtering.sensors.states import condition
 from streamfilter.filtering.statespace.system import Inputs, System
-from streamfilter.jit import Floats, routine
+from streamfilter.jit import Floats, inline, routine
 
 
 @routine
@@ -24,7 +25,7 @@ def apply_inputs(system: System, layout: Layout, steps: float, work: Work) -> No
     if inputs.lags:
         _push_lag(row, layout, inputs, work.y[0])
     seen = 0.0
-    for i in range(layout.health - layout.seen):
+    for i in range(layout.seed - layout.seen):
         if not (Seen(row, layout.seen, i).share or math.isnan(work.y[i])):
             Seen(row, layout.seen, i).share = 1.0
         seen += Seen(row, layout.seen, i).share
@@ -65,16 +66,25 @@ def _describe_members(system: System, layout: Layout, row: Floats, values: Float
     for i in range(n):
         gains[i], offsets[i] = 1.0, 0.0
         if rules.calibration.applied:
-            own = calibration.part(row, layout, i)
+            own = calibration.line(row, layout, i)
             gains[i], offsets[i] = 1.0 + own.gain, own.offset
             calibrated += own.count > 0.0
             offsets[n] += offsets[i] - own.base
             offsets[n] += own.gain * calibration.Reference(row, layout.calibration).consensus
-        shares[i] = is_trusted(row, layout, rules, i) if rules.gate else Seen(row, layout.seen, i).share
+        shares[i] = share_of(system, layout, row, i)
         total += shares[i] * gains[i]
     offsets[n] /= max(calibrated, 1)
     for i in range(n):
         shares[i] /= total if total else 1.0
+
+
+@inline
+def share_of(system: System, layout: Layout, row: Floats, i: int) -> float:
+    """Return a member's weight in its group's level, from 0 to 1."""
+    rules = system.robustness
+    if not rules.gate:
+        return Seen(row, layout.seen, i).share
+    return condition(row, layout, i).weight * has_reported(row, habits(row, layout, i), rules, GONE)
 
 
 @routine

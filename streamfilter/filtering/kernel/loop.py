@@ -12,7 +12,7 @@ import numpy as np
 from streamfilter.filtering.buffers import Batch, Posteriors, Tape, Work
 from streamfilter.filtering.kernel.step import copy_row, load_values, step
 from streamfilter.filtering.row import ACCEPTED, LATE, REPEAT, TOO_LATE, Clock, Head, Layout
-from streamfilter.filtering.sensors.health import pass_over_step
+from streamfilter.filtering.sensors.screen import pass_over_step, report_faults
 from streamfilter.filtering.statespace.system import System, Timing
 from streamfilter.filtering.timing import clock, reorder
 from streamfilter.filtering.timing.fingerprints import fingerprint
@@ -133,6 +133,8 @@ def _advance(
             status = _take_in_order(system, layout, row, batch, k, at, work, out, tape, replay, extras)
         else:
             status = _step(system, layout, row, batch, k, at, work, out, tape, timed, extras)
+        if len(out.faults):
+            report_faults(row, layout, out, k, batch.y[k])
         _conclude(row, status, out, k, work.T.shape[2] - 1)
 
 
@@ -155,7 +157,13 @@ def place_in_time(
         t = clock.resolve(row, layout, timing, source, t, batch.fold[k])
     received = batch.received[k] if len(batch.received) else np.nan
     status, flags, notes, at = clock.place(
-        row, layout, timing, source, t, received, fingerprint(t, batch.y[k])
+        row,
+        layout,
+        timing,
+        source,
+        t,
+        received,
+        fingerprint(t, batch.y[k], batch.x[k] if len(batch.x) else batch.y[k, :0]),
     )
     out.t[k], out.flags[k], out.notes[k] = t, flags, notes
     return status, at
@@ -218,9 +226,10 @@ def _repeat(
         system, layout, replay.row, batch, k, Clock(row, layout.clock).latest, work, out, tape, extras
     )
     if status == ACCEPTED:
-        pass_over_step(row, layout, len(work.y))
+        watched = len(work.y) if system.robustness.gate else 0
+        pass_over_step(row, layout, watched)
         if system.timing.reorder:
-            pass_over_step(reorder.snapshot(row, layout), layout, len(work.y))
+            pass_over_step(reorder.snapshot(row, layout), layout, watched)
     return status
 
 
@@ -243,6 +252,7 @@ def _take_in_order(
     count = reorder.count(row, layout, system.timing)
     if not count:
         copy_row(snapshot, row, n_state)
+        Head(snapshot, 0).flags = 0  # They are the engine's, which writes them only after a whole batch.
     position, target = count, row
     if at < Clock(row, layout.clock).latest and not at < Clock(snapshot, layout.clock).latest:
         position, target = reorder.position(row, layout, replay, count, at), replay.row
@@ -259,6 +269,7 @@ def _take_in_order(
             _replay(system, layout, row, entry, target, work, tape, replay, extras)
         reorder.report_present(replay.out, out, k)
         out.flags[k] |= LATE
+        Head(target, 0).flags = Head(row, 0).flags
         copy_row(row, target, n_state)
     if count == system.timing.reorder:
         _replay(system, layout, row, position * 0, snapshot, work, tape, replay, extras)

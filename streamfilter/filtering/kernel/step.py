@@ -13,6 +13,7 @@ import math
 import numpy as np
 
 from streamfilter.filtering.buffers import Batch, Posteriors, Prepared, Tape, Work
+from streamfilter.filtering.kernel import band, pace
 from streamfilter.filtering.kernel.design import apply_inputs
 from streamfilter.filtering.kernel.moments import report, row_moments, write_forecast_covariance
 from streamfilter.filtering.kernel.predict import discretise, predict_covariance, predict_mean
@@ -71,18 +72,34 @@ def step(
     _prepare(system, work, steps, turn)
     if full is not None and len(work.inputs):
         apply_inputs(system, layout, steps, work)
-    factor = _predict(system, layout, work, n_augmented, n_state, steps)
+    factor = _predict(system, layout, work, n_augmented, n_state, steps, full)
     if full is not None:
         if extras is not None and len(tape.m):
             _tape_prediction(system, layout, work, factor, tape, k)
         hindsight = len(batch.hindsight) > 0 and batch.hindsight[k] > 0.0
-        _update(system, layout, work, batch.y[k], steps, hindsight, out, k, tape, extras)
+        now = _time_for_alarms(batch, k, at, out)
+        _update(system, layout, work, batch.y[k], steps, now, hindsight, out, k, tape, extras)
     else:
         _update_plain(system, work, n_augmented, out, k, extras)
     status = _store(layout, work, n_augmented, n_state, out.loglik[k])
     if status == ACCEPTED:
         copy_row(stored, row, n_state)
     return status
+
+
+@inline
+def _time_for_alarms(batch: Batch, k: int, at: float, out: Posteriors) -> float:
+    """Return the time on the stream's clock, or else the reading's own, or else when it arrived."""
+    now = out.t[k] if math.isnan(at) else at
+    return float(batch.received[k] if math.isnan(now) and len(batch.received) else now)
+
+
+@inline
+def _has_value(given: Floats) -> bool:
+    count = 0
+    for y in given:
+        count += not math.isnan(y)
+    return count > 0
 
 
 @inline
@@ -150,7 +167,7 @@ def _allow_for_lateness(system: System, layout: Layout, work: Work, late: float)
         apply_inputs(system, layout, 0.0, work)
     for steps in (0.0, late):
         _prepare(system, work, steps, 0.0)
-        _predict(system, layout, work, n_augmented, n_state, steps)
+        _predict(system, layout, work, n_augmented, n_state, steps, system.robustness.learn)
         for i in range(len(work.y)):
             if math.isnan(work.y[i]):
                 continue
@@ -177,13 +194,15 @@ def _prepare(system: System, work: Work, steps: float, turn: float) -> None:
 
 @inline
 def _predict(
-    system: System, layout: Layout, work: Work, n_augmented: int, n_state: int, steps: float
+    system: System, layout: Layout, work: Work, n_augmented: int, n_state: int, steps: float, full: Part
 ) -> float:
     """Set a = G m and R = G C G' / discount + W. Returns the factor that the discount gave."""
     T, P, discount, ceiling = work.T[0], work.P, system.dynamics.discount, system.dynamics.ceiling
     factor = 1.0 if discount == 1.0 else min(discount**-steps, 1e250)
     predict_mean(work.m, n_augmented, n_state, T, work.spans, work.row, layout.mean)
     copy_factors(P, work.noise[0], n_augmented)
+    if full is not None and system.robustness.learn:
+        pace.apply(system, layout, work.row, P)
     predict_covariance(
         P,
         n_augmented,
@@ -221,6 +240,8 @@ def _tape_prediction(system: System, layout: Layout, work: Work, factor: float, 
         for j in range(n_state + 1):
             tape.T[k, i, j] = work.T[0, i, j]
     copy_factors(tape.noise[k], work.noise[0], n_augmented)
+    if system.robustness.learn:
+        pace.apply(system, layout, work.row, tape.noise[k])
     predict_covariance(
         tape.noise[k],
         n_augmented,
@@ -276,6 +297,7 @@ def _update(
     work: Work,
     given: Floats,
     steps: float,
+    now: float,
     hindsight: bool,
     out: Posteriors,
     k: int,
@@ -292,7 +314,7 @@ def _update(
     verdicts = out.verdicts[k] if guarded else out.flags[:0]
 
     if guarded:
-        screen.note_values(system, layout, work, out, k)
+        screen.note_values(system, layout, work, verdicts, now)
     if extras is not None and sensors.period:
         unwrap_values(system, work)
     if reporting:
@@ -326,12 +348,16 @@ def _update(
         if count:
             scale.alpha, scale.beta = alpha + count / 2.0, max(beta + squares / 2.0, 1e-200)
         alpha, beta = out.scale[k, 0], out.scale[k, 1] = scale.alpha, scale.beta
-    factor = screen.learn(system, layout, work, out, k) if guarded else 1.0
+    factor = screen.conclude(system, layout, work, out, k) if guarded else 1.0
+    if system.robustness.learn:
+        pace.learn(system, layout, work, out.z[k])
     if sensors.adaptive:
         out.variance_factor[k] = factor
     if reporting:
         wanted_moments(system, layout, work, given, out.brief[k], len(work.row_mean))
         report(system, work, factor * _variance_factor(alpha, beta), out, k, extras)
+    if len(out.band):
+        band.report(system, layout, work, out, k, not steps or _has_value(given))
     if extras is not None and len(tape.m):
         _tape_update(system, work, tape, k)
 

@@ -11,7 +11,7 @@ from streamfilter.filtering.kernel.moments import nearest, wrap
 from streamfilter.filtering.kernel.special import student_score
 from streamfilter.filtering.row import FINE, OUTLIER, Head, Layout
 from streamfilter.filtering.sensors import adaptive
-from streamfilter.filtering.sensors.health import health
+from streamfilter.filtering.sensors.habits import habits
 from streamfilter.filtering.statespace.system import System
 from streamfilter.filtering.ud import bierman_update, expectation, variance
 from streamfilter.jit import Bytes, Floats, inline, routine
@@ -55,7 +55,7 @@ def wanted_moments(system: System, layout: Layout, work: Work, given: Floats, br
         if not math.isnan(given[i]) or len(given) == 1:
             var[system.sensors.row[i]] = var[outputs.row[outputs.first_noiseless + i]] = 0.0
         elif forecasting and system.sensors.adaptive:
-            own, resolution = adaptive.part(work.row, layout, i), health(work.row, layout, i).resolution
+            own, resolution = adaptive.part(work.row, layout, i), habits(work.row, layout, i).resolution
             if adaptive.depends_on_variance(own, work.v[i], resolution):
                 var[system.sensors.row[i]] = 0.0
     if outputs.group >= 0:
@@ -73,7 +73,7 @@ def adapt_forecasts(
     """Rescale each forecast's variance to its sensor's recent errors, and set its bounds."""
     memory = adaptive.memory_after(steps)
     for i in range(len(work.y)):
-        own, resolution = adaptive.part(work.row, layout, i), health(work.row, layout, i).resolution
+        own, resolution = adaptive.part(work.row, layout, i), habits(work.row, layout, i).resolution
         work.factor[i] = adaptive.factor(own, out.forecast_var[k, i], resolution, memory)
         out.forecast_var[k, i] *= work.factor[i]
         out.z[k, i] /= math.sqrt(work.factor[i])

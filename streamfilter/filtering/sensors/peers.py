@@ -1,7 +1,7 @@
-"""The slow tests, which compare a sensor with its peers and with its own past, and need no forecast.
+"""A sensor beside its peers: who has a vote, how far it is from them, and whose fault that is.
 
 A filter that is right for real sensors follows a slow fault as it follows their passing differences, so
-its innovations cannot show one. These tests go by the size of a departure and never by its significance.
+its innovations cannot show one. So these tests go by the size of a departure, and never by its significance.
 """
 
 import math
@@ -10,221 +10,235 @@ from typing import NamedTuple
 import numpy as np
 
 from streamfilter.filtering.kernel.moments import nearest
-from streamfilter.filtering.row import DRIFT, FINE, NOISY, STUCK, Layout
-from streamfilter.filtering.sensors import calibration
-from streamfilter.filtering.sensors.calibration import LIMIT, Line
-from streamfilter.filtering.sensors.health import (
+from streamfilter.filtering.row import NOISY, RANGE, STUCK, Layout
+from streamfilter.filtering.sensors import checks
+from streamfilter.filtering.sensors.accumulator import CLEAR
+from streamfilter.filtering.sensors.calibration import LIMIT, WIDENING, Line, calibrated, line, usual_distance
+from streamfilter.filtering.sensors.habits import (
+    KNOWN,
     OVERDUE,
-    RECENT,
-    Habits,
-    Health,
+    OVERLONG,
     habits,
     has_reported,
-    health,
-    is_kept_out,
-    is_live,
+    is_overlong,
+    reads_finely,
 )
-from streamfilter.filtering.sensors.robust import median, sort
+from streamfilter.filtering.sensors.ranking import median, sort
+from streamfilter.filtering.sensors.states import FAULTY, SUSPECT, condition
 from streamfilter.filtering.statespace.system import Robustness
 from streamfilter.jit import Floats, Ints, inline, routine
 
-WEIGHT, CLIP = 0.25, 2.0
-"""A distance is clipped to CLIP times its limit and smoothed, so it takes three values to pass the limit."""
-RELEASE, CALM_VALUES = 0.6, 8.0
-"""A sensor is taken back after this many values in a row within this share of its limit."""
-APPEAL = 30.0
-"""Sensors that are kept out, but outnumber the trusted ones and agree for this many values, are right."""
-NOISY_AMONG_PEERS, NOISY_ALONE = 4.0, 10.0
-"""A sensor is noisy at this many times its usual zigzag. One with no peers might be reading a storm."""
-KNOWN_AMONG_PEERS, KNOWN_ALONE = 100.0, 1000.0
-"""How many changes it takes to know a sensor's usual zigzag."""
-ZIGZAG_CLIP, ZIGZAG_MEMORY = 4.0, 10_000.0
-TEACHING = 3.0
-"""A zigzag counts towards the usual one as at most this many times that, or a fault would outrun its test."""
-STILLNESS = 0.99
-"""What a repeated value leaves of the zigzag: a noisy sensor that freezes is not soon trusted for it."""
-GETTING_USED = 1.001
-"""A lone sensor's usual zigzag grows by this with each noisy value, so that it is believed in the end."""
+OFFSET_GATE = 4.0
+"""A new sensor further off than this many times the offsets' standard deviation is not calibrated."""
+CAUTION, CAUTIOUS_VALUES = 3.0, 300.0
+"""Under `learn` a new sensor's limit is wider by this many times itself, falling to 0 over these values."""
+RESTLESS = 0.7
+"""A sensor that changes with more than this share of its values does more than flicker in its last digit."""
+SMOOTHING = 0.25
+"""The weight of one value in a sensor's recent distance."""
+LAG, MEAN_TIME = 0.25, 6.0
+"""In `alarm_after`s: by how much a healthy sensor may lag, and over how long its mean distance is taken."""
+MEAN_LIMIT, MEAN_SHARE, MEAN_STEPS = 2.0, 0.4, 1.25
+"""The mean distance's limit: this many times its usual size, but at least this share of the other limit, and
+this many steps of resolution."""
+EXTRAPOLATION = 0.1
+"""Beyond the values that it was learned from, a calibration may be wrong by this share of the way."""
 
 
-class Consensus(NamedTuple):
+class Poll(NamedTuple):
     witnesses: int
-    """How many sensors are reporting, alive and not known to be at fault."""
     median: float
-    """Of their latest calibrated values."""
+    """Of their latest values."""
+    usual: float
+    """The mean of their usual distances."""
 
 
 @routine
-def poll(
-    row: Floats, layout: Layout, rules: Robustness, period: float, values: Floats, order: Ints
-) -> Consensus:
-    """Put each witness's latest calibrated value in `values`, and NaN for the other sensors."""
-    centre = np.nan
-    for i in range(len(order)):
-        own, habit = health(row, layout, i), habits(row, layout, i)
-        values[i] = np.nan
-        if (
-            has_reported(row, own, rules, OVERDUE)
-            and is_live(own, habit, rules)
-            and not is_kept_out(own, habit)
-        ):
-            value = calibration.calibrated(calibration.part(row, layout, i), own.value)
-            values[i] = nearest(value, centre, period)
-            centre = values[i] if math.isnan(centre) else centre
-    witnesses = sort(order, values)
-    return Consensus(witnesses, median(order, values, witnesses) if witnesses else np.nan)
-
-
-@routine
-def distance_from(consensus: Consensus, values: Floats, i: int, own: Line, y: float, period: float) -> float:
-    """Return how far a value is from its peers, in the sensor's own units. NaN if it has none."""
-    among, centre = not math.isnan(values[i]), consensus.median
-    if consensus.witnesses - among < 1:
-        return np.nan
-    if among and consensus.witnesses == 2:
-        centre = 2.0 * centre - values[i]
-    return float(nearest(calibration.calibrated(own, y) - centre, 0.0, period) * (1.0 + own.gain))
-
-
-@routine
-def note_distance(own: Line, distance: float, limit: float) -> None:
-    own.distance += WEIGHT * (min(max(distance, -CLIP * limit), CLIP * limit) - own.distance)
-    if abs(distance) > limit:
-        own.calm = min(own.calm, 0.0) - 1.0
-    else:
-        own.calm = max(own.calm, 0.0) + 1.0 if abs(own.distance) < RELEASE * limit else 0.0
-    if own.calm > 0.0:
-        own.blamed = 0.0
+def is_dead(row: Floats, layout: Layout, rules: Robustness, i: int) -> bool:
+    """Tell whether the sensor has stopped changing as it used to, or never has while a peer always did."""
+    own = habits(row, layout, i)
+    if own.changes:
+        known = own.changes >= KNOWN and own.repeats >= OVERLONG * own.record
+        return is_overlong(own, rules) and (reads_finely(own) or known)
+    if not (own.repeats and rules.repeats):
+        return False
+    for k in range(len(rules.peers)):
+        peer = habits(row, layout, k)
+        if rules.peers[k] == rules.peers[i] and peer.changes > RESTLESS * peer.values:
+            return True
+    return False
 
 
 @inline
-def is_apart(own: Line, limit: float) -> bool:
-    """Tell whether the sensor's distance from its peers is beyond its limit, and has been for a while."""
-    return bool(own.calm < 0.0 and abs(own.distance) > limit)
+def is_discredited(row: Floats, layout: Layout, i: int) -> bool:
+    """Tell whether the sensor is known to be at fault. One that is merely far off may just be the first."""
+    own = condition(row, layout, i)
+    return own.state == FAULTY or own.verdict in (STUCK, NOISY, RANGE)
 
 
 @routine
-def is_outvoted(
-    row: Floats, layout: Layout, rules: Robustness, consensus: Consensus, values: Floats, i: int
-) -> bool:
-    """Tell whether a disagreement is this sensor's doing: most witnesses agree, or it alone jumped."""
-    agreeing, others_moved = 0, False
+def has_vote(row: Floats, layout: Layout, rules: Robustness, i: int) -> bool:
+    """Only sensors that are reporting, in use and changing count as peers."""
+    reporting = has_reported(row, habits(row, layout, i), rules, OVERDUE)
+    return reporting and not is_discredited(row, layout, i) and not is_dead(row, layout, rules, i)
+
+
+@routine
+def is_last_hope(row: Floats, layout: Layout, rules: Robustness, i: int) -> bool:
+    """Tell whether every other sensor has failed, and is not just late or pausing."""
     for k in range(len(rules.peers)):
-        if k != i and not math.isnan(values[k]):
-            peer = calibration.part(row, layout, k)
-            limit = LIMIT * calibration.usual_distance(
-                peer, rules.calibration, health(row, layout, k).resolution
-            )
-            agreeing += abs(values[k] - consensus.median) * (1.0 + peer.gain) <= limit
-            others_moved |= peer.blamed > 0.0
-    if agreeing > 1 and 2 * agreeing > consensus.witnesses:
-        return True
-    return bool(calibration.part(row, layout, i).blamed and not others_moved)
-
-
-@routine
-def appeal(
-    row: Floats,
-    layout: Layout,
-    rules: Robustness,
-    consensus: Consensus,
-    values: Floats,
-    i: int,
-    period: float,
-) -> bool:
-    """Take back a sensor that is kept out for drift, with those on its side, if they are the majority.
-
-    Otherwise a faulty sensor that had seen off its peers one by one would be trusted for ever.
-    """
-    own, backers, opponents = calibration.part(row, layout, i), 0, consensus.witnesses
-    for k in range(len(values)):
-        disputed = not math.isnan(values[k]) and calibration.part(row, layout, k).calm < 0.0
-        if (disputed or _is_appellant(row, layout, rules, k)) and _agree(row, layout, rules, k, i, period):
-            backers, opponents = backers + 1, opponents - disputed
-    own.backed = own.backed + 1.0 if backers > max(opponents, 1) else 0.0
-    if own.backed < APPEAL:
-        return False
-    for k in range(len(values)):
-        if _is_appellant(row, layout, rules, k) and _agree(row, layout, rules, k, i, period):
-            peer = calibration.part(row, layout, k)
-            habits(row, layout, k).held = FINE
-            peer.distance = peer.calm = peer.blamed = peer.backed = 0.0
+        peer = habits(row, layout, k)
+        dead = is_dead(row, layout, rules, k) and peer.repeats > checks.RECORDS * peer.record
+        failed = condition(row, layout, k).state in (SUSPECT, FAULTY) and is_discredited(row, layout, k)
+        if k != i and peer.reported and not (failed or dead):
+            return False
     return True
 
 
 @routine
-def _is_appellant(row: Floats, layout: Layout, rules: Robustness, k: int) -> bool:
-    own = health(row, layout, k)
-    held = habits(row, layout, k).held == DRIFT
-    return bool(held and own.verdict != STUCK and has_reported(row, own, rules, OVERDUE))
+def company(row: Floats, layout: Layout, rules: Robustness, i: int, most: int) -> tuple[int, float]:
+    """Count up to `most` of the sensor's peers, and return the mean of their `scatter` too."""
+    count, total = 0, 0.0
+    for k in range(len(rules.peers)):
+        if k != i and rules.peers[k] == rules.peers[i] and has_vote(row, layout, rules, k):
+            count, total = count + 1, total + checks.scatter(habits(row, layout, k))
+            if count == most:
+                break
+    return count, total / max(count, 1)
 
 
 @routine
-def _agree(row: Floats, layout: Layout, rules: Robustness, k: int, i: int, period: float) -> bool:
-    """Tell whether sensor i reads within sensor k's limit of it."""
-    peer, fit = health(row, layout, k), calibration.part(row, layout, k)
-    value = calibration.calibrated(calibration.part(row, layout, i), health(row, layout, i).value)
-    apart = abs(nearest(calibration.calibrated(fit, peer.value) - value, 0.0, period)) * (1.0 + fit.gain)
-    return bool(apart <= LIMIT * calibration.usual_distance(fit, rules.calibration, peer.resolution))
+def poll(
+    row: Floats, layout: Layout, rules: Robustness, period: float, raw: bool, values: Floats, order: Ints
+) -> Poll:
+    """Put each witness's latest value in `values`, calibrated unless `raw`, and NaN for the other sensors."""
+    centre, usual = np.nan, 0.0
+    for i in range(len(order)):
+        own, fit = habits(row, layout, i), line(row, layout, i)
+        values[i] = np.nan
+        if has_vote(row, layout, rules, i) and not checks.is_wild(own, rules, own.value):
+            values[i] = nearest(own.value - fit.base if raw else calibrated(fit, own.value), centre, period)
+            centre = values[i] if math.isnan(centre) else centre
+            usual += usual_distance(fit, rules.calibration)
+    witnesses = sort(order, values)
+    return Poll(
+        witnesses, median(order, values, witnesses) if witnesses else np.nan, usual / max(witnesses, 1)
+    )
+
+
+@inline
+def centre_for(found: Poll, value: float) -> float:
+    """Return what a sensor is measured from: the median, or its one peer. NaN if it has none.
+
+    `value` is its own entry in the poll.
+    """
+    among = not math.isnan(value)
+    if found.witnesses - among < 1:
+        return np.nan
+    return 2.0 * found.median - value if among and found.witnesses == 2 else found.median
 
 
 @routine
-def mean_of_agreeing(row: Floats, layout: Layout, consensus: Consensus, values: Floats, n: int) -> float:
+def resolution_of(row: Floats, layout: Layout, rules: Robustness, i: int) -> float:
+    """Return the sensor's smallest change. Its first may be a fault, so that counts only up to its peers'."""
+    own, coarsest = habits(row, layout, i), 0.0
+    if own.changes > 1:
+        return own.resolution
+    for k in range(len(rules.peers)):
+        coarsest = max(coarsest, habits(row, layout, k).resolution * (k != i))
+    return min(own.resolution or math.inf, coarsest) if coarsest else own.resolution
+
+
+@routine
+def limit_of(own: Line, rules: Robustness, found: Poll, resolution: float) -> float:
+    """Return how far a sensor may be from its peers while they stand still."""
+    if rules.tolerance:
+        if rules.logged:
+            return math.log1p(rules.tolerance * math.exp(-found.median))
+        return rules.tolerance
+    limit = LIMIT * max(usual_distance(own, rules.calibration), found.usual, resolution)
+    return limit * (1.0 + rules.learn * CAUTION * max(1.0 - own.count / CAUTIOUS_VALUES, 0.0))
+
+
+@inline
+def mean_limit_of(own: Line, rules: Robustness, limit: float, resolution: float) -> float:
+    """Return the limit on a sensor's mean distance."""
+    least = MEAN_SHARE * min(limit, LIMIT * rules.calibration.distance)
+    return max(MEAN_LIMIT * own.usual_mean, least, MEAN_STEPS * resolution)
+
+
+@routine
+def weigh(
+    own: Line,
+    rules: Robustness,
+    distance: float,
+    centre: float,
+    moved: float,
+    limit: float,
+    mean_limit: float,
+) -> tuple[float, float]:
+    """Return the evidence of a distance from `centre`, and that of the mean distance.
+
+    A sensor may lag by as much as its peers have lately `moved`. Its calibration holds less well the further
+    they are from where it was learned.
+    """
+    if rules.tolerance or not rules.alarm_after:
+        return checks.distance_test(distance, limit), 0.0
+    doubt = EXTRAPOLATION * max(abs(centre - own.mean) - 2.0 * math.sqrt(own.variance), 0.0)
+    now = checks.distance_test(distance, limit + doubt + abs(moved))
+    return now, checks.distance_test(own.mean_distance, mean_limit + doubt)
+
+
+@routine
+def note_distance(
+    own: Line, rules: Robustness, distance: float, moved: float, limit: float, mean_limit: float, dt: float
+) -> None:
+    own.distance += SMOOTHING * (distance - own.distance)
+    if not rules.alarm_after:
+        return
+    own.lagged += moved * dt / (LAG * rules.alarm_after)
+    # A gross fault needs no mean to show it, and would stay in one long after it had ended.
+    target = min(max(distance, -limit), limit) if abs(distance) < CLEAR * (limit + abs(moved)) else 0.0
+    before = own.mean_distance
+    own.mean_distance += (target - before) * dt / (MEAN_TIME * rules.alarm_after)
+    own.peak_mean = max(own.peak_mean, abs(own.mean_distance))
+    if before * own.mean_distance < 0.0:  # What ends by itself was no fault.
+        most = (1.0 + WIDENING) * mean_limit / MEAN_LIMIT
+        own.usual_mean, own.peak_mean = max(own.usual_mean, min(own.peak_mean, most)), 0.0
+
+
+@routine
+def culprit(row: Floats, layout: Layout, values: Floats, found: Poll, i: int, limit: float) -> int:
+    """Return whose fault it is that sensor i is far from the others, or -1 if that cannot be told.
+
+    It is its own if most witnesses agree with each other. Otherwise it is that of the only one that leapt.
+    """
+    agreeing, leapers, leaper = 0, 0, -1
+    for k in range(len(values)):
+        if k == i or not math.isnan(values[k]):
+            agreeing += k != i and abs(values[k] - found.median) <= limit
+            if line(row, layout, k).leapt:
+                leapers, leaper = leapers + 1, k
+    if agreeing > 1 and 2 * agreeing > found.witnesses:
+        return i
+    return leaper if leapers == 1 else -1
+
+
+@routine
+def is_any_overlong(row: Floats, layout: Layout, rules: Robustness, values: Floats) -> bool:
+    """Tell whether a witness may have frozen, so that a leap away from it may be the truth."""
+    for k in range(len(values)):
+        if not math.isnan(values[k]) and is_overlong(habits(row, layout, k), rules):
+            return True
+    return False
+
+
+@routine
+def mean_of_agreeing(row: Floats, layout: Layout, found: Poll, values: Floats) -> float:
     """Return the mean that sensors are calibrated against. A median would favour the middle sensor."""
     total, weight = 0.0, 0.0
-    for i in range(n):
-        own = calibration.part(row, layout, i)
-        if not math.isnan(values[i]) and own.calm >= 0.0 and own.count > 0.0:
+    for i in range(len(values)):
+        own = line(row, layout, i)
+        if not math.isnan(values[i]) and own.evidence <= 1.0 and own.count > 0:
             total, weight = total + values[i] * (1.0 + own.gain), weight + 1.0 + own.gain
-    return total / weight if weight else consensus.median
-
-
-@inline
-def has_recovered(own: Line, habit: Habits) -> bool:
-    return bool(habit.held == DRIFT and own.calm >= CALM_VALUES)
-
-
-@routine
-def note_zigzag(own: Health, habit: Habits, change: float, alone: bool) -> None:
-    """Measure noise by the size of reversals, which a ramp or a step does not have, and a spike has once."""
-    size = min(abs(change), abs(habit.last_change)) if (change > 0.0) != (habit.last_change > 0.0) else 0.0
-    known = habit.changes > (KNOWN_ALONE if alone else KNOWN_AMONG_PEERS)
-    usual = _usual_zigzag(own, habit) if known else math.inf
-    size = min(size, ZIGZAG_CLIP * (NOISY_ALONE if alone else NOISY_AMONG_PEERS) * usual)
-    habit.last_change = change
-    habit.zigzag += RECENT * (size - habit.zigzag)
-    if not habit.held:
-        weight = 1.0 / min(habit.changes, ZIGZAG_MEMORY)
-        lesson = min(habit.zigzag, TEACHING * usual)
-        habit.usual_zigzag = calibration.blend_fourth(habit.usual_zigzag, lesson, weight)
-    elif alone:
-        habit.usual_zigzag = GETTING_USED * _usual_zigzag(own, habit)
-
-
-@inline
-def note_stillness(habit: Habits) -> None:
-    habit.zigzag *= STILLNESS
-
-
-@inline
-def _usual_zigzag(own: Health, habit: Habits) -> float:
-    return float(max(habit.usual_zigzag, own.resolution))
-
-
-@routine
-def is_noisy(row: Floats, layout: Layout, rules: Robustness, i: int, alone: bool) -> bool:
-    """Tell whether the sensor scatters far more than it used to, while most of its peers do not."""
-    own, habit = health(row, layout, i), habits(row, layout, i)
-    if habit.changes < (KNOWN_ALONE if alone else KNOWN_AMONG_PEERS) and habit.held != NOISY:
-        return False
-    factor = (NOISY_ALONE if alone else NOISY_AMONG_PEERS) * (RELEASE if habit.held == NOISY else 1.0)
-    ratio = habit.zigzag / _usual_zigzag(own, habit)
-    if not ratio > factor:
-        return False
-    peers, calm = 0, 0
-    for k in range(len(rules.peers)):
-        peer, its = health(row, layout, k), habits(row, layout, k)
-        if k != i and rules.peers[k] == rules.peers[i] and its.changes and not is_kept_out(peer, its):
-            peers += 1
-            calm += its.zigzag * factor < ratio * _usual_zigzag(peer, its)
-    return 2 * calm > peers or not peers
+    return total / weight if weight else found.median

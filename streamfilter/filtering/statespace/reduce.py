@@ -27,6 +27,7 @@ from streamfilter.filtering.statespace.system import (
     ON_SHIFT,
     Dynamics,
     Inputs,
+    Learning,
     Outputs,
     Robustness,
     Sensors,
@@ -37,6 +38,10 @@ from streamfilter.jit import Floats, Ints
 
 VAGUEST_LOG_RATE = 9.0
 """Zeros say little about a log rate, so a discount would inflate its variance without end."""
+PACES = 1e-4, 1e3
+"""A learned variance stays within these multiples of the noise, or under the config's if that is more."""
+COUNT_NOISE = 1e-3
+"""Stands in those bounds for the noise of a log rate, which depends on the count."""
 
 
 @dataclass(frozen=True)
@@ -114,9 +119,8 @@ def assemble(structure: Structure, options: Options) -> Canonical:
     scale_discount = options.scale.discount if options.scale else 0.0
     fixed = not (seen.rows.entries or structure.functions or options.gate or options.family != GAUSSIAN)
     whitened = whiten(seen.rows.matrix, v_mean, sensors, fixed)
-    system = System(
-        dynamics, rows, sensors, whitened, outputs, inputs, options.timing, robustness, scale_discount
-    )
+    parts = dynamics, rows, sensors, whitened, outputs, inputs, options.timing, robustness
+    system = System(*parts, _learning(structure, sensors, robustness), scale_discount)
     m0 = np.zeros(n_state) if structure.m0 is None else structure.m0
     P0 = _prior(structure.C0, n_state)
     return Canonical(system, places, m0, P0, options.scale, structure.functions, options.local_time)
@@ -264,8 +268,34 @@ def _robustness(
         for linked in (*sees, *((T[first:, :n_state] != 0) | depends[first:])):
             owners[np.isin(owners, owners[linked])] = owners[linked].min(initial=n_state)
         peers = _ints([owners[seen].min(initial=n_state) for seen in sees])
-    rules = (options.gate, options.patience, options.repeats, *options.range, structure.calibration)
-    return Robustness(*rules, peers, owners, reset_level, structure.first_deviation)
+    return Robustness(
+        *(options.gate, options.patience, options.repeats, options.jump, *options.range),
+        *(options.alarm_after, options.tolerance, options.logged, options.learn),
+        structure.calibration,
+        peers,
+        owners,
+        reset_level,
+        structure.first_deviation,
+    )
+
+
+def _learning(structure: Structure, sensors: Sensors, rules: Robustness) -> Learning:
+    """Give the states that peers share one factor, and their deviations another. Offsets have none."""
+    if not rules.learn:
+        return Learning(_ints([]), _ints([]), np.zeros((0, 2, 2)))
+    drift, n, first = np.diag(structure.W), len(sensors.row), rules.first_deviation
+    leaders = {label: i for i, label in reversed(list(enumerate(rules.peers.tolist())))}
+    keeper = _ints([leaders.get(label, -1) for label in rules.owners.tolist()])
+    keeper[(first if first >= 0 else len(drift)) - structure.shares :] = -1
+    variances = np.zeros((n, 2))
+    np.add.at(variances[:, 0], keeper[keeper >= 0], drift[keeper >= 0])
+    if first >= 0:
+        keeper[first:], variances[0, 1] = 0, drift[first:].mean()
+    noise = sensors.signal_variance + sensors.noise + (sensors.family != GAUSSIAN) * COUNT_NOISE
+    with np.errstate(all="ignore"):
+        ends = np.log(np.divide(noise[:, None], variances)[..., None] * PACES)
+    bounds = np.maximum(np.where(np.isfinite(ends), ends, 0.0), [-np.inf, 0.0])
+    return Learning(keeper, _ints([leaders[label] for label in rules.peers.tolist()]), bounds)
 
 
 def _prior(C0: Floats | None, n_state: int) -> Floats:

@@ -131,6 +131,11 @@ class Options(NamedTuple):
     gate: float = 0.0
     patience: int = 0
     repeats: int = 0
+    jump: float = 0.0
     range: tuple[float, float] = (-np.inf, np.inf)
+    alarm_after: float = 0.0
+    tolerance: float = 0.0
+    logged: bool = False
+    learn: bool = False
     adaptive: bool = False
     local_time: bool = False

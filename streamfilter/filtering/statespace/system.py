@@ -132,6 +132,8 @@ class Calibration(NamedTuple):
     """How many of a sensor's readings it takes to learn these three."""
     applied: bool = False
     """Whether the gains and offsets are part of the model, or serve only to compare sensors."""
+    spread: float = 0.0
+    """The variance of a healthy sensor's lasting error: its offset and its deviation."""
 
 
 class Robustness(NamedTuple):
@@ -140,8 +142,17 @@ class Robustness(NamedTuple):
     but only `lowest` and `highest` keep a value out."""
     patience: int
     repeats: int
+    jump: float
+    """How many of its spans beyond all that it has shown a sensor's value is wild. 0 for never."""
     lowest: float
     highest: float
+    alarm_after: float
+    """In seconds, or 0 where an alarm takes a few values."""
+    tolerance: float
+    """In the data's units, or 0 where the limit on a sensor's distance from its peers is learned."""
+    logged: bool
+    """Whether the values are the logarithms of the data."""
+    learn: bool
     calibration: Calibration
     peers: Ints
     """For each sensor, a label that it shares with the sensors that can contradict it."""
@@ -153,6 +164,17 @@ class Robustness(NamedTuple):
     """The state that is the first sensor's deviation, which the others' follow; or -1."""
 
 
+class Learning(NamedTuple):
+    """Which variances each stream learns factors on: see `kernel/pace`. Empty without `learn`."""
+
+    keeper: Ints
+    """For each state, the sensor that keeps its factor, or -1."""
+    leader: Ints
+    """For each sensor, the first of those that it shares states with."""
+    bounds: Floats
+    """(n, 2, 2) the least and the greatest logarithm of each leader's two factors."""
+
+
 class System(NamedTuple):
     dynamics: Dynamics
     rows: SparseRows
@@ -162,5 +184,6 @@ class System(NamedTuple):
     inputs: Inputs
     timing: Timing
     robustness: Robustness
+    learning: Learning
     scale_discount: float
     """0 if the variances are known. Else they are multiples of a learned factor, which drifts below 1."""

@@ -34,12 +34,14 @@ def mix(x: np.uint64) -> np.uint64:
 
 
 @routine
-def fingerprint(t: float, y: Floats) -> int:
-    """Hash a reading's time, sensors and values. One with no values gives 0."""
+def fingerprint(t: float, y: Floats, regressors: Floats) -> int:
+    """Hash a reading's time, sensors, values and regressors. One with no values gives 0."""
     x, empty = mix(float_bits(t + 0.0)), True
     for i in range(len(y)):
         if not math.isnan(y[i]):
             x, empty = mix(mix(x + np.uint64(i + 1)) ^ float_bits(y[i] + 0.0)), False
+    for regressor in regressors:
+        x = x if math.isnan(regressor) else mix(x ^ float_bits(regressor + 0.0))
     return 0 if empty else int(x >> np.uint64(2)) | 1 << 61
 
 

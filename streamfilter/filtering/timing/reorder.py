@@ -135,5 +135,7 @@ def report_present(last: Posteriors, out: Posteriors, k: int) -> None:
         out.mean[k, i], out.var[k, i] = last.mean[0, i], last.var[0, i]
         for j in range(out.mean.shape[1] if len(out.cov) else 0):
             out.cov[k, i, j] = last.cov[0, i, j]
+    for i in range(out.band.shape[1] if len(out.band) else 0):
+        out.band[k, i] = last.band[0, i]
     if len(out.scale):
         out.scale[k, 0], out.scale[k, 1] = last.scale[0, 0], last.scale[0, 1]

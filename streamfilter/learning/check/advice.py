@@ -18,7 +18,7 @@ def advice(model: Model) -> dict[str, str]:
     refit = "run `streamfilter fit`" + (
         "" if settings.estimate or not listed else f" with estimate = [{listed}]"
     )
-    can_adapt = gaussian and not (settings.adaptive or settings.scale)
+    can_adapt = gaussian and not (settings.adaptive or settings.learn or settings.scale)
     sizes = f"Errors of the wrong size mean wrong variances: {refit}."
     sizes += " If their size changes over time, set adaptive = true." * can_adapt
     shapes = ["set robust = true"] * (not settings.robust) + ["set adaptive = true"] * can_adapt

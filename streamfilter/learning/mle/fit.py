@@ -94,7 +94,8 @@ class _Fitter:
         if np.isnan(dataset.batch.y).all():
             raise UsageError("too little data: no reading has a value")
         self._dataset, self._progress = dataset, progress
-        self._space = Space(dataset.model.replace(robust=None, adaptive=None))
+        self._space = Space(dataset.model.replace(robust=None, adaptive=None, learn=None, tolerance=None))
+        self._space.allow_for(dataset.rounding)
         self._whole = Likelihood(self._space, dataset)
         values = np.abs(dataset.batch.y[~np.isnan(dataset.batch.y)][:PILOT])
         self._size = float(np.median(values[values > 0])) if values.any() else 1.0

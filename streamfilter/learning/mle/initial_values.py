@@ -24,7 +24,7 @@ def plain_start(likelihood: Likelihood) -> Floats:
     # Only zero is sure to suit any V and W, and to leave a full covariance well scaled.
     full = [c.setting for c in space.coordinates if space.is_full(c.setting)]
     point[space.belongs_to("cross_covariance", *full) & space.has_role("real")] = 0.0
-    return point
+    return np.maximum(point, space.lower)
 
 
 def starts(likelihood: Likelihood, plain: Floats) -> list[Floats]:
@@ -41,13 +41,17 @@ def starts(likelihood: Likelihood, plain: Floats) -> list[Floats]:
     return [point for point, loglik in resized if loglik > -np.inf]
 
 
+def _scaled(likelihood: Likelihood, point: Floats, factor: float) -> Floats:
+    return likelihood.space.clip(np.where(likelihood.space.has_role("variance"), point * factor, point))
+
+
 def _resized(likelihood: Likelihood, point: Floats) -> tuple[Floats, float]:
     """Multiply all the variances by the power of ten that gives the best likelihood."""
     variances, best = likelihood.space.has_role("variance"), likelihood(point)
     for power in (16, 4, 1) if point[variances].any() else ():
         for factor in (10.0**power, 10.0**-power):
             origin = point
-            while (loglik := likelihood(trial := np.where(variances, point * factor, point))) > best + 0.5:
+            while (loglik := likelihood(trial := _scaled(likelihood, point, factor))) > best + 0.5:
                 point, best = trial, loglik
             if point is not origin:
                 break

@@ -17,7 +17,7 @@ from streamfilter.wire.output.template import Document, Format, Template
 from streamfilter.wire.packed import Packed, pack
 
 _IDENTITY: dict[str, type] = {"stream": str, "model": str, "sensor": str, "step": int, "t": float}
-_EXACT = ("step", "horizon", "t")
+_EXACT = ("step", "horizon", "t", "since")
 """The numbers that `output.precision` leaves alone."""
 
 
@@ -51,7 +51,7 @@ def forecast_type(output: OutputSettings) -> RecordType:
 
 
 def event_type(output: OutputSettings) -> RecordType:
-    fields = _IDENTITY | dict.fromkeys(("event", "reason", "detail"), str)
+    fields = _IDENTITY | dict.fromkeys(("event", "reason", "detail"), str) | {"since": float}
     return RecordType("Event", "streamfilter_event", fields, schema_id=output.events_schema_id)
 
 
@@ -119,10 +119,12 @@ def _from_point(point: dict[str, Any] | ReadingError, record: RecordType) -> dic
 
 
 def _from_avro(value: bytes, record: RecordType) -> dict[str, Any]:
-    body = io.BytesIO(value[5:])
+    body = io.BytesIO(
+        value[5:] + b"\0"
+    )  # An earlier release's event lacks the last field, which is then null.
     found: dict[str, Any] = require("fastavro", "fastavro", "reading Avro").schemaless_reader(
         body, record.avro_schema()
     )
-    if value[:1] != b"\0" or body.read():
+    if value[:1] != b"\0" or body.read() not in (b"", b"\0"):
         raise ValueError("it has another Avro schema")
     return found
