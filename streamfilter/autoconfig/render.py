@@ -2,7 +2,7 @@
 
 import textwrap
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import tomlkit
 
@@ -30,10 +30,19 @@ _COMMENTS = {
     "calibration": "how healthy sensors differ; each stream learns its own",
     "range": "values outside are faults; narrow it to what the sensor can read",
     "adaptive": "intervals follow each sensor's recent errors",
+    "learn": "each stream goes on learning its own variances",
+    "alarm_after": "seconds for which a fault must last; raise it for fewer alarms",
+    "tolerance": "how far a sensor may be from its peers; unless set, each learns about this",
     "V": "measurement noise",
     "W": "the level's drift in a step",
     "estimate": "what `streamfilter fit` may change",
 }
+
+
+class Suggestion(NamedTuple):
+    """A setting that is shown as a comment, for the user to take up."""
+
+    value: float
 
 
 def render(
@@ -59,6 +68,8 @@ def _printable(text: str) -> str:
 
 
 def _setting(key: str, value: Any) -> str:
+    if isinstance(value, Suggestion):
+        return f"# {_setting(key, value.value)}"
     return f"{key} = {_inline(value).as_string()}"
 
 

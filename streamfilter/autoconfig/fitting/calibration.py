@@ -65,7 +65,8 @@ def calibrate(dataset: Dataset, y: Floats, *, circular: bool) -> tuple[dict[str,
         gain, offset = one.line(gains)
         near = good & (one.distances(gains) <= LIMIT * usual)
         calibrated[one.reading_index, one.column] = np.where(near, (one.values - offset) / gain, np.nan)
-    spread = max(np.sqrt(np.mean(offsets[sound] ** 2)), offsets[sound].max() / 2)
+    lasting = np.abs([np.median(one.values - one.centre) for one in healthy])
+    spread = max(np.sqrt(np.mean(lasting**2)), lasting.max() / 3)
     setting = {"offset": rounded(spread, 2)}
     if gains:
         setting["gain"] = rounded(np.sqrt(np.mean([(one.line(True)[0] - 1) ** 2 for one in healthy])), 2)

@@ -10,15 +10,21 @@ from streamfilter.autoconfig.discovery.grouping import FeedLayout
 from streamfilter.autoconfig.fitting.calibration import calibrate
 from streamfilter.autoconfig.fitting.scoring import by_stream, rounded
 from streamfilter.autoconfig.fitting.selection import DAY, choose, is_better_logged, plain_level
+from streamfilter.autoconfig.render import Suggestion
 from streamfilter.autoconfig.series import find_turn
 from streamfilter.errors import UsageError
+from streamfilter.filtering.sensors.calibration import LIMIT
+from streamfilter.filtering.sensors.checks import LEAST_SPAN
+from streamfilter.filtering.sensors.habits import KNOWN
 from streamfilter.jit import Floats, Ints
 from streamfilter.learning import Dataset
-from streamfilter.models.kind import LATE_STEPS, MOST_SENSORS, NO_LOGARITHM
+from streamfilter.models.kind import LATE_STEPS, MOST_SENSORS, NO_LOGARITHM, RobustSettings
 
 Table = dict[str, Any]
 
 _LATEST_EXPECTED = 2 * 3600
+_ALARM_AFTER, _ALARM_STEPS = 7200.0, (6, 720)
+"""Two hours outlast an open window or a defrost. A feed that is very slow or fast gets so many steps."""
 _FEWEST_VALUES = 8
 _OVERLONG = 20
 """A run of one value this many times as long as the typical run is a sensor that is stuck, or at rest."""
@@ -91,6 +97,14 @@ def fitted(table: Table, dataset: Dataset) -> tuple[Table, list[str]]:
     if "family" not in settings:
         more["adaptive"] = True
         more = _range(dataset, values) | more
+    more |= _watching(table)
+    if not grouped and _switches(
+        dataset, dataset.model.replace(transform=settings.get("transform")).settings.transformed(values)
+    ):
+        more["robust"] = {"jump": 0}
+        parts.append("large jumps that are followed")
+    if calibration:
+        more["tolerance"] = _tolerance(calibration["distance"], values, "transform" in settings)
     kept = {
         key: table[key] for key in table if key not in ("V", "sensor_variance", "level_variance", "estimate")
     }
@@ -100,6 +114,35 @@ def fitted(table: Table, dataset: Dataset) -> tuple[Table, list[str]]:
         f"The model that best forecasts the end of the sample has {chosen}.",
         f"Its variances are fitted to {choice.values:,} values.",
     ]
+
+
+def _watching(table: Table) -> Table:
+    """Let each stream learn its own variances, and choose how long a fault must last for an alarm."""
+    if not (interval := table.get("interval")):
+        return {"learn": True}
+    seconds = np.clip(_ALARM_AFTER, *(steps * interval for steps in _ALARM_STEPS))
+    return {"learn": True, "alarm_after": int(seconds) if seconds.is_integer() else rounded(seconds)}
+
+
+def _tolerance(distance: float, values: Floats, logged: bool) -> Suggestion:
+    """Return the limit that streams like the sample's will learn, in the data's units."""
+    limit = LIMIT * distance
+    return Suggestion(rounded(np.nanmedian(values) * np.expm1(limit) if logged else limit, 2))
+
+
+def _switches(dataset: Dataset, values: Floats) -> bool:
+    """Tell whether lone series jump so far, and live there, that they would pass for error codes."""
+    for index, column in _series(dataset, values):
+        own = values[index, column]
+        low, high = np.minimum.accumulate(own)[:-1], np.maximum.accumulate(own)[:-1]
+        reach = RobustSettings().jump * np.maximum(high - low, LEAST_SPAN * np.maximum(-low, high))
+        floor, ceiling = np.minimum(low, 0) - reach, np.maximum(high, 0) + reach
+        for k in np.flatnonzero(((own[1:] < floor) | (own[1:] > ceiling)) & (reach > 0)).tolist():
+            beyond = own[(own < floor[k]) | (own > ceiling[k])]
+            lives = len(np.unique(beyond)) > _FEWEST_VALUES
+            if k >= KNOWN and len(beyond) > (0.02 if lives else 0.1) * len(own):
+                return True
+    return False
 
 
 def _written(settings: Table) -> Table:
@@ -174,6 +217,6 @@ def _fitted_one_by_one(table: Table, dataset: Dataset, values: Floats) -> tuple[
     variances = {
         new: [rounded(one[old]) for one in levels] for new, old in (("V", "V"), ("W", "level_variance"))
     }
-    return table | variances | {"adaptive": True}, [
+    return table | variances | {"adaptive": True} | _watching(table), [
         "Each series is a wandering level, with variances of its own."
     ]

@@ -57,7 +57,10 @@ class _Weighted(Likelihood):
             out = self.filter(space.start)[0]
             for index in by_stream(dataset):
                 index = index[out.degrees[index] > 0]
-                self._scales[index] = _recent(out.nis[index] / out.degrees[index], _WEIGHT)
+                squares = out.nis[index] / out.degrees[index]
+                # A coarse sensor's rests are no sign that its next step is a wild error.
+                precision = np.exp(2 * out.loglik[index] / out.degrees[index] + squares + LOG_2PI)
+                self._scales[index] = np.maximum(_recent(squares, _WEIGHT), dataset.rounding * precision)
 
     def scores(self, out: Posteriors) -> Floats:
         squares = np.where(out.degrees > 0, out.nis, 0.0)
@@ -75,6 +78,7 @@ class _Weighted(Likelihood):
 def fit(model: Model, dataset: Dataset, tolerance: float) -> Model | None:
     """Fit the settings in `estimate`, starting from their values. None if the filter fails on the sample."""
     space = Space(model)
+    space.allow_for(dataset.rounding)
     for name, most in _MOST_DAMPING.items():
         space.upper[space.belongs_to(name)] = most
     likelihood = (

@@ -9,6 +9,7 @@ import numpy as np
 from streamfilter.autoconfig.fitting.scoring import by_stream, fit, score
 from streamfilter.errors import UsageError
 from streamfilter.filtering.buffers import Batch
+from streamfilter.filtering.statespace.reduce import COUNT_NOISE, PACES
 from streamfilter.jit import Floats, Ints
 from streamfilter.learning import Dataset
 from streamfilter.models import Model
@@ -85,9 +86,12 @@ def _least_noise(model: Model, dataset: Dataset) -> Table:
     changes = np.abs(np.concatenate(dataset.changes))
     steps = changes[changes > 0]
     least = max(steps.min() ** 2 / 12, 1e-3 * np.median(steps) ** 2) if len(steps) else 0.0
-    return {
-        key: max(model.table[key], float(least)) for key in ("V", "sensor_variance") if key in model.table
-    }
+    table = model.table
+    noise = {key: max(table[key], float(least)) for key in ("V", "sensor_variance") if key in table}
+    # A stream learns its own variances as multiples of these, so they must not be 0 either.
+    moving = ["level_variance"] * (not table.get("slope_variance")) + ["deviation_variance"]
+    slowest = PACES[0] * max(noise.values(), default=COUNT_NOISE)
+    return noise | {key: max(table[key], slowest) for key in moving if key in table}
 
 
 def plain_level(dataset: Dataset, values: Floats, fixed: Table) -> Table:
