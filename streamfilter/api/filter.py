@@ -22,6 +22,7 @@ from streamfilter.engine.describe import forecast_times
 from streamfilter.engine.from_readings import ErrorsByIndex
 from streamfilter.engine.publish import value_fields
 from streamfilter.engine.streams import failures
+from streamfilter.engine.totals import as_rates
 from streamfilter.errors import ConfigError, ReadingError, UsageError
 from streamfilter.filtering.buffers import Batch, Posteriors
 from streamfilter.filtering.forecast import forecast
@@ -156,6 +157,7 @@ class Filter:
         streams = ModelStreams(self._streams.model)
         given = read_labels(streams.model, Arguments(y, stream, t, sensor, x, variance, exposure, trials))
         batch = from_labelled(streams, given)
+        batch = as_rates(streams.model, streams.bank, batch)
         out = smooth(streams.bank, batch, cov=self._cov)
         if out.status.any():
             raise first_refusal(failures(out))

@@ -33,6 +33,7 @@ from streamfilter.learning import Dataset, collect
 from streamfilter.models.kind import MOST_SENSORS
 from streamfilter.wire.reading import Decoded
 
+_HOUR = 3600
 _ANY_MODEL = {"any": {"kind": "dlm", "F": 1, "G": 1, "V": 1, "W": 1}}
 _OF_THE_FORMAT = ("format", "schema_registry", "protobuf_schema", "protobuf_message")
 
@@ -148,7 +149,8 @@ def _propose(feed: Feed, overrides: Overrides, hidden: Table) -> _Proposal:
             if (dataset := datasets.get(quantity.name)) is None:
                 raise UsageError("too little data: no reading could be used")
             table, remarks = fitted(tables[quantity.name], dataset)
-            models.append((quantity, table, dataset))
+            written = {key: value for key, value in table.items() if (key, value) != ("transform", "none")}
+            models.append((quantity, written, dataset))
         except UsageError as error:
             problems.append(UsageError(f"{prefix}{error}"))
             remarks = [f"It cannot be fitted, and is left out: {error}."]
@@ -259,6 +261,8 @@ def _unfitted(quantity: Quantity, overrides: Overrides, feed: Feed) -> Table:
             raise UsageError(f"--interval needs times, and {feed.name} shows none; name them with --time")
         layout.interval = overrides.interval
     table = unfitted(layout, quantity.sensors, overrides.transform)
+    if layout.is_total and layout.interval:  # A stated transform keeps the search from trying other scales.
+        table |= {"rate_per": _HOUR, "transform": overrides.transform or "none"}
     if is_topic and layout.sensor:  # A live feed gains sensors, and a replacement has a new name.
         most = max(map(len, layout.sensor_names))
         table["sensors"] = {"limit": min(most + most // 4 + 1, MOST_SENSORS)}

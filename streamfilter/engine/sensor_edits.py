@@ -5,13 +5,19 @@ import numpy as np
 from streamfilter.engine.alarms import Episodes
 from streamfilter.engine.diagnostics import Innovations
 from streamfilter.engine.silence import Reports
+from streamfilter.engine.totals import Total
 from streamfilter.filtering.bank import PER_SENSOR, Bank
 from streamfilter.filtering.sensors.calibration import REPLACED, Line
 from streamfilter.filtering.timing.clock import Source
 from streamfilter.filtering.ud import from_terms, split
 from streamfilter.jit import Floats, Ints
 
-_SECTIONS = PER_SENSOR | {"innovations": Innovations, "alarms": Reports, "episodes": Episodes}
+_SECTIONS = PER_SENSOR | {
+    "innovations": Innovations,
+    "totals": Total,
+    "alarms": Reports,
+    "episodes": Episodes,
+}
 UNKNOWN_OFFSET = 1e6
 """A replaced sensor's offset starts with this many times the variance of a new sensor's."""
 NO_SHARE = 1e-12

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from streamfilter.engine import alarms, diagnostics, sensor_edits, sensor_index
+from streamfilter.engine import alarms, diagnostics, sensor_edits, sensor_index, totals
 from streamfilter.engine.alarms import Event, Masks
 from streamfilter.engine.counters import ModelCounters
 from streamfilter.engine.events import EventSource
@@ -72,7 +72,10 @@ class ModelStreams:
 
     def __init__(self, model: Model, *, by_name: bool = False, id_bytes: int = 512) -> None:
         self.model = model
-        self.bank = Bank(model.canonical, extra=diagnostics.sections(model.width) | alarms.sections(model))
+        self.bank = Bank(
+            model.canonical,
+            extra=diagnostics.sections(model.width) | alarms.sections(model) | totals.sections(model),
+        )
         self.codec = StateCodec(model, self.bank, alarms.has_episodes)
         self.names: list[str | None] = []
         """By slot. None is a free slot."""
@@ -295,6 +298,7 @@ class ModelStreams:
             reading_index = np.delete(reading_index, list(refused))
             batch = batch.take(reading_index)
             variants = {i: variants[k] for i, k in enumerate(reading_index.tolist()) if k in variants}
+        batch = totals.as_rates(self.model, self.bank, batch)
         out = self.bank.advance(batch, cov=cov, states=states, brief=brief, variants=variants)
         if out.status.any():
             refused.update(

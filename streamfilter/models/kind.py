@@ -69,6 +69,7 @@ class Kind(Settings, frozen=True, kw_only=True):
     discount: Annotated[float, Meta(gt=0, le=1, title="share")] | None = None
     scale: ScaleSettings | None = None
     interval: Positive | None = None
+    rate_per: Positive | None = None
     late_tolerance: Annotated[float, Meta(ge=0)] | None = None
     reorder: Annotated[int, Meta(ge=0, le=MOST_REORDER)] = 0
     robust: bool | RobustSettings = False
@@ -166,6 +167,10 @@ class Kind(Settings, frozen=True, kw_only=True):
         )
 
     def _timing(self) -> Timing:
+        if self.rate_per and not self.interval:
+            raise ConfigError("rate_per: a rate needs the readings' times; set interval too")
+        if self.rate_per and (self.family != "gaussian" or self.transform != "none"):
+            raise ConfigError("rate_per: a rate is filtered as it is; remove family and transform")
         for key, given in (("late_tolerance", self.late_tolerance is not None), ("reorder", self.reorder)):
             if given and not self.interval:
                 raise ConfigError(f"{key}: without interval no reading is late; set interval too")

@@ -110,6 +110,7 @@ class Model:
             "scale": settings.scale is not None,
             "family": settings.family != "gaussian" and settings.family,
             "transform": settings.transform != "none" and settings.transform,
+            "rate_per": settings.rate_per,
             "labels": any(labels) and zlib.crc32(msgspec.msgpack.encode(labels)),
         }
         return {key: value for key, value in shape.items() if value}

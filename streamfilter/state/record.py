@@ -45,7 +45,7 @@ class StoredState(NamedTuple):
 SECTIONS = {
     1: "head mean factors scale lags clock backup seen health seed last_seen innovations",
     2: "zone habits calibration adaptive sources fingerprints reorder alarms",
-    3: "conditions habits votes calibration pace reorder alarms episodes",
+    3: "conditions habits votes calibration pace reorder alarms episodes totals",
 }
 """The sections that each format added or changed. Either needs a new format, and an entry in UPGRADES."""
 FORMAT = max(SECTIONS)

@@ -341,6 +341,16 @@ def test_a_total_beside_a_measurement_is_left_out(understood):
     assert "value (total)" in understood.outcome.out
 
 
+@pytest.mark.parametrize(("header", "options"), [("ts,litres", []), ("ts,litres,c", ["--values", "litres"])])
+def test_a_total_that_is_alone_or_asked_for_is_filtered_as_its_rate(understood, tmp_path, header, options):
+    totals = [round(total - TOTAL[150] * (k > 150), 3) for k, total in enumerate(TOTAL)]
+    understood(lines(lambda k, t, a, b: f"{t},{totals[k]}" + f",{a}" * bool(options), header), *options)
+    (config := tmp_path / "c.toml").write_text(understood.outcome.out)
+    rows = call("replay", "-c", config, tmp_path / "feed", "--layout", "rows").posteriors
+    rates = {t: 4 * (TOTAL[k] - TOTAL[k - 1]) for k, t in enumerate(TIMES) if k not in (0, 151)}
+    assert {row["t"]: row["value"] for row in rows} == pytest.approx(rates)
+
+
 def test_an_export_that_lacks_columns_is_read_for_the_rest(understood, capsys):
     p1, p2 = follower(20), follower(20.2)
     first = lines(lambda k, t, a, b: f"{t},{p1[k]},{p2[k]},{b}", "time,p1,p2,rh")

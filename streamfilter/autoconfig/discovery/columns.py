@@ -35,6 +35,8 @@ class Roles:
     member: list[int] = field(default_factory=list)
     """What tells a site's series apart. They may be the sensors of one group."""
     values: list[int] = field(default_factory=list)
+    totals: list[int] = field(default_factory=list)
+    """Those of the values that are a meter's running totals."""
     marks: dict[int, Marks] = field(default_factory=dict)
     missing: dict[int, list[float | str]] = field(default_factory=dict)
     guesses: dict[int, Guess] = field(default_factory=dict)
@@ -147,13 +149,20 @@ def _find_values(roles: Roles, stated: list[int]) -> None:
     numeric = stated or [i for i in fields.own_numbers(sample) if i in free]
     if len(shared := list(filter(sample.is_generic, numeric)) or numeric) == 1:
         _leave_out_other_series(roles, shared[0])
-    found, others = fields.find_measurements(roles.sample, free, list(roles.series().values()), roles.clock)
-    roles.values = stated or found
+    series = list(roles.series().values())
+    found, others = fields.find_measurements(roles.sample, stated or free, series, roles.clock)
+    totals = [i for i, guess in others.items() if guess.role == "total" and roles.is_timed and i not in found]
+    roles.values = stated or found or totals
+    roles.totals = [i for i in totals if i in roles.values]
+    if stated:
+        others = fields.find_measurements(roles.sample, free, series, roles.clock)[1]
     if not roles.values:
         raise NoSuchField(fields.why_no_measurements(sample, {i: own.role for i, own in others.items()}))
     roles.missing = fields.missing_marks(roles.sample, roles.values)
     for i in free:
-        if i in roles.values:
+        if i in roles.totals:
+            roles.guesses[i] = others[i]._replace(is_used=True)
+        elif i in roles.values:
             roles.guesses[i] = _used("value", "its numbers rise and fall")
         elif sample.first_cells[i] and "@" not in sample.names[i]:
             roles.guesses[i] = others.get(i, Guess(""))

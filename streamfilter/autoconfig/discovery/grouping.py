@@ -57,6 +57,8 @@ class FeedLayout:
     """Other settings of its mapping, such as `where` and `missing`."""
     scales: dict[str, float] = field(default_factory=dict)
     """Where each stream is a lone series, its usual change from one reading to the next."""
+    is_total: bool = False
+    """Whether the values are a meter's running totals."""
     site: list[str] = field(default_factory=list)
     member: list[str] = field(default_factory=list)
     """The labels that tell its series apart, whether or not the members of a site share a level."""
@@ -83,10 +85,20 @@ class LayoutFinder:
 
     def layouts(self) -> list[FeedLayout]:
         """Return a layout for each quantity: long, with a row for each sensor, or wide, with a column."""
-        sample, site, member, values = self._sample, self._roles.site, self._roles.member, self._roles.values
+        roles = self._roles
         self._note_the_zone()
+        if roles.totals:
+            self.reasons.append(
+                f"A running total is filtered as its rise in an hour: {self._shown(roles.totals)}."
+            )
         if self._has_sensor:
-            return [self._layout(site, member, [value], True) for value in values]
+            return [self._layout(roles.site, roles.member, [value], True) for value in roles.values]
+        values = [value for value in roles.values if value not in roles.totals]
+        meters = [self._layout(roles.site + roles.member, [], [total], False) for total in roles.totals]
+        return (self._grouped(roles.site, roles.member, values) if values else []) + meters
+
+    def _grouped(self, site: list[int], member: list[int], values: list[int]) -> list[FeedLayout]:
+        sample = self._sample
         if sample.count(site + member) == sample.count(site):
             site, member = site + member, []
         is_native = not sample.table and sample.names[values[0]].startswith("y.")
@@ -220,6 +232,7 @@ class LayoutFinder:
         layout = FeedLayout(
             self._names(roles.time), self._names(stream), self._names(sensor), self._names(values), grouped
         )
+        layout.is_total = values[0] in roles.totals
         layout.site, layout.member = self._names(roles.site), self._names(roles.member)
         if sensor:
             layout.sensor_names = [_without_slips(self._split(sensor, rows)) for rows in streams.values()]
