@@ -22,6 +22,7 @@ RowField = Literal[
     "level",
     "level_lower",
     "level_upper",
+    "t_ms",
 ]
 SchemaId = Annotated[int, Meta(ge=0, lt=2**31)]
 

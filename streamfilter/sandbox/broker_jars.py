@@ -16,17 +16,12 @@ _POM = """<project>
   <modelVersion>4.0.0</modelVersion>
   <groupId>streamfilter</groupId><artifactId>sandbox</artifactId><version>1</version>
   <dependencies>
-    <dependency>
-      <groupId>org.apache.kafka</groupId><artifactId>kafka_2.13</artifactId>
-      <version>{version}</version>
-    </dependency>
-    <dependency>
-      <groupId>org.apache.logging.log4j</groupId><artifactId>log4j-slf4j-impl</artifactId>
-      <version>2.25.5</version>
-    </dependency>
+{}
   </dependencies>
 </project>
 """
+_DEPENDENCY = "<dependency><groupId>{}</groupId><artifactId>{}</artifactId><version>{}</version></dependency>"
+_LOGGING = "org.apache.logging.log4j:log4j-slf4j-impl:2.25.5"
 
 
 class NoBroker(StreamfilterError):
@@ -34,8 +29,12 @@ class NoBroker(StreamfilterError):
 
 
 def kafka_jars(version: str = KAFKA_VERSION) -> Path:
-    """Return the folder of jars. It appears whole or not at all, and callers share one download."""
-    jars = _cache_folder() / f"kafka-{version}"
+    return maven_jars(f"kafka-{version}", f"org.apache.kafka:kafka_2.13:{version}")
+
+
+def maven_jars(name: str, *artifacts: str) -> Path:
+    """Return a folder of all that they need. It appears whole or not at all; callers share a download."""
+    jars = _cache_folder() / name
     if jars.is_dir():
         return jars
     try:
@@ -43,7 +42,7 @@ def kafka_jars(version: str = KAFKA_VERSION) -> Path:
         with open(jars.parent / "kafka.lock", "w") as lock:
             fcntl.flock(lock, fcntl.LOCK_EX)
             if not jars.is_dir():
-                _fetch(jars, version)
+                _fetch(jars, (*artifacts, _LOGGING))
     except OSError as error:
         raise NoBroker(f"Kafka cannot be cached in {jars.parent}: {error.strerror}") from None
     return jars
@@ -54,11 +53,12 @@ def _cache_folder() -> Path:
     return Path(os.environ.get("XDG_CACHE_HOME") or default) / "streamfilter"
 
 
-def _fetch(jars: Path, version: str) -> None:
+def _fetch(jars: Path, artifacts: tuple[str, ...]) -> None:
     if not (maven := shutil.which("mvn")):
         raise NoBroker("Maven (mvn), which fetches Kafka, is not installed")
     with tempfile.TemporaryDirectory(dir=jars.parent) as work:
-        Path(work, "pom.xml").write_text(_POM.format(version=version))
+        dependencies = "\n".join(_DEPENDENCY.format(*artifact.split(":")) for artifact in artifacts)
+        Path(work, "pom.xml").write_text(_POM.format(dependencies))
         command = [maven, "-q", "-B", "dependency:copy-dependencies", "-DoutputDirectory=libs"]
         try:
             done = subprocess.run(

@@ -16,7 +16,7 @@ from tests.files.commands import call
 
 FIELDS = [
     *("stream", "model", "sensor", "step", "t", "value", "status", "z", "estimate", "lower", "upper"),
-    *("expected", "expected_lower", "expected_upper", "level", "level_lower", "level_upper"),
+    *("expected", "expected_lower", "expected_upper", "level", "level_lower", "level_upper", "t_ms"),
 ]
 SENSORS = ["a", "=b", "$\\c$", "_d"]
 GROUP = f"""[models.room]

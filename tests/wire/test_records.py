@@ -14,6 +14,7 @@ import pytest
 
 from streamfilter.config.output import OutputSettings
 from streamfilter.wire.output.records import RecordEncoder, decode, event_type, row_type
+from streamfilter.wire.output.rows import milliseconds
 from streamfilter.wire.output.template import Labels, as_array
 from streamfilter.wire.packed import pack_text
 from tests.monitor.rig import started, tool
@@ -157,3 +158,22 @@ def test_a_line_without_a_time_has_no_timestamp():
 def test_what_was_not_published_is_a_value_error(format, value):
     with pytest.raises(ValueError):
         decode(value, format, row_type(OUTPUT))
+
+
+@pytest.mark.parametrize("precision", ["double", "single"])
+@pytest.mark.parametrize("format", ["json", "msgpack", "avro"])
+def test_rows_end_with_their_time_in_whole_milliseconds(format, precision):
+    record = row_type(OutputSettings(layout="rows", precision=precision))._replace(schema_id=7)
+    times = {1766300000.1236: 1766300000124, 0.0: 0, -1.5: -1500, 8e12: 8 * 10**15, 1e300: None, np.nan: None}
+    columns = sample(record, len(times))[0] | {"t_ms": milliseconds(np.array(list(times)))}
+    read = {"json": json.loads, "msgpack": msgpack.unpackb, "avro": lambda value: from_avro(value, record)}
+    rows = list(map(read[format], RecordEncoder(record, format).encode(columns)))
+    assert [repr(row.popitem()) for row in rows] == [repr(("t_ms", wanted)) for wanted in times.values()]
+    earlier = row_type(OutputSettings(layout="rows", precision=precision, schema_id=7))
+    for row, value in zip(rows, RecordEncoder(earlier, format).encode(columns), strict=True):
+        assert {"t_ms": None} | decode(value, format, record)[0] == {"t_ms": None} | row
+
+
+def test_a_schema_that_the_user_has_registered_gains_no_field_unasked():
+    assert "t_ms" not in row_type(OUTPUT).fields
+    assert "t_ms" in row_type(OutputSettings(layout="rows", schema_id=7, fields=("t_ms",))).fields

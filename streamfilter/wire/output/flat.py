@@ -52,7 +52,7 @@ class Influx(Format):
     def arrange(self, document: Document) -> Document:
         """Put the tags first and the time last. The count leads the fields, as the first must be defined."""
         first = {name: document[name] for name in (*self._TAGS, *self._COUNTS) if name in document}
-        rest = {name: part for name, part in document.items() if name != "t"}
+        rest = {name: part for name, part in document.items() if name not in ("t", "t_ms")}
         return first | rest | {"t": _nanoseconds(document["t"])}
 
     def tokens(self, document: Document, narrow: set[str]) -> Iterator[Token]:
@@ -134,7 +134,7 @@ def avro_schema(name: str, fields: dict[str, type], narrow: set[str]) -> dict[st
 
     def field(name: str, kind: type) -> dict[str, Any]:
         plain = {str: "string", int: "long", float: "float" if name in narrow else "double"}[kind]
-        if kind is float or name in _OPTIONAL_TEXTS:
+        if kind is float or name in (*_OPTIONAL_TEXTS, "t_ms"):
             return {"name": name, "type": ["null", plain], "default": None}
         # With a default, a registry takes a schema that gains the field as compatible with the one before.
         return {"name": name, "type": plain} | ({"default": "ok"} if name == "status" else {})

@@ -17,7 +17,7 @@ from streamfilter.wire.output.template import Document, Format, Template
 from streamfilter.wire.packed import Packed, pack
 
 _IDENTITY: dict[str, type] = {"stream": str, "model": str, "sensor": str, "step": int, "t": float}
-_EXACT = ("step", "horizon", "t", "since")
+_EXACT = ("step", "horizon", "t", "since", "t_ms")
 """The numbers that `output.precision` leaves alone."""
 
 
@@ -38,14 +38,16 @@ class RecordType(NamedTuple):
 
 def row_type(output: OutputSettings) -> RecordType:
     wanted = [name for name in get_args(RowField) if output.fields is None or name in output.fields]
-    fields = _IDENTITY | {name: str if name == "status" else float for name in wanted}
+    fields = _IDENTITY | {name: {"status": str, "t_ms": int}.get(name, float) for name in wanted}
+    if output.fields is None and output.schema_id is not None:
+        del fields["t_ms"]  # The schema that the user has registered may be older than it.
     return RecordType("Row", "streamfilter", fields, output.precision == "single", output.schema_id)
 
 
 def forecast_type(output: OutputSettings) -> RecordType:
     """Describe the rows of a forecast, which have a horizon and no value."""
     row = row_type(output)
-    kept = (item for item in row.fields.items() if item[0] not in ("value", "status", "z"))
+    kept = (item for item in row.fields.items() if item[0] not in ("value", "status", "z", "t_ms"))
     fields = {"horizon" if name == "step" else name: kind for name, kind in kept}
     return RecordType("Forecast", "streamfilter_forecast", fields, row.single)
 
@@ -112,6 +114,7 @@ def _from_point(point: dict[str, Any] | ReadingError, record: RecordType) -> dic
     if isinstance(point, ReadingError):
         raise point
     given = point["tags"] | point["fields"] | {"t": point["timestamp"] and point["timestamp"] / 10**9}
+    given["t_ms"] = point["timestamp"] and round(1000 * given["t"])
     return {
         name: kind(given[name]) if given.get(name) is not None else None
         for name, kind in record.fields.items()
@@ -119,9 +122,7 @@ def _from_point(point: dict[str, Any] | ReadingError, record: RecordType) -> dic
 
 
 def _from_avro(value: bytes, record: RecordType) -> dict[str, Any]:
-    body = io.BytesIO(
-        value[5:] + b"\0"
-    )  # An earlier release's event lacks the last field, which is then null.
+    body = io.BytesIO(value[5:] + b"\0")  # An earlier release's record lacks the last field: make it null.
     found: dict[str, Any] = require("fastavro", "fastavro", "reading Avro").schemaless_reader(
         body, record.avro_schema()
     )

@@ -12,7 +12,7 @@ from streamfilter.filtering.row import VERDICT_NAMES
 from streamfilter.jit import Floats, Ints
 from streamfilter.models import Model
 from streamfilter.models.summary import summarise
-from streamfilter.wire.output.template import Document, Labels, as_array
+from streamfilter.wire.output.template import Document, Integers, Labels, as_array
 from streamfilter.wire.packed import Packed, pack_text
 
 _STATUSES = [VERDICT_NAMES.get(code, "ok") for code in range(max(VERDICT_NAMES) + 1)]
@@ -53,10 +53,9 @@ class RowMaker:
         values = values_of(batch)
         reading, sensor = np.divmod(np.flatnonzero(~np.isnan(values)), max(values.shape[1], 1))
         columns = self._columns(streams, out, names, reading, sensor, batch.exposure)
-        step = out.step[reading].astype(np.int64)
-        return Rows(
-            columns | {"step": step, "t": batch.t[reading], "value": values[reading, sensor]}, reading
-        )
+        step, t = out.step[reading].astype(np.int64), batch.t[reading]
+        columns |= {"step": step, "t": t, "t_ms": milliseconds(t), "value": values[reading, sensor]}
+        return Rows(columns, reading)
 
     def of_forecasts(
         self, streams: Packed | Labels, horizons: Ints, t: Floats, out: Posteriors, names: SensorNames
@@ -92,6 +91,12 @@ class RowMaker:
             "sensor": sensors,
             "status": Labels(_STATUSES, summary.status.astype(np.int64)),
         }
+
+
+def milliseconds(t: Floats) -> Integers:
+    """Give times in the form that Kafka Connect can convert, as it cannot a float."""
+    whole: Floats = np.rint(1000 * np.where(abs(t) < 9e12, t, np.nan))
+    return whole.view(Integers)
 
 
 def values_of(batch: Batch) -> Floats:

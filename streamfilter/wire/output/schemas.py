@@ -1,10 +1,12 @@
 """Registers the Avro schemas of rows and events, under the subjects that Kafka Connect looks for."""
 
 import dataclasses
+from typing import get_args
 
 from msgspec.structs import replace
 
 from streamfilter.config import Config
+from streamfilter.config.output import RowField
 from streamfilter.errors import ConfigError
 from streamfilter.wire.input.formats.schema_registry import Registry
 from streamfilter.wire.output.records import event_type, row_type
@@ -25,4 +27,6 @@ async def with_schema_ids(config: Config) -> Config:
                 f"{topic}-value", record.avro_schema()
             )
             output = replace(output, **{setting: found})
+            if setting == "schema_id":  # Say which fields the id stands for.
+                output = replace(output, fields=tuple(f for f in get_args(RowField) if f in record.fields))
     return dataclasses.replace(config, output=output)

@@ -10,8 +10,8 @@ from numba import types
 from streamfilter.jit import Bytes, Floats, Ints, inline, kernel, primitive
 from streamfilter.wire.packed import STRIDE, Packed, Spans, buffer, copy, copy_stride
 
-TEXT, WHOLE, DOUBLE, SINGLE, NOTHING = range(5)
-"""What fills a gap."""
+TEXT, WHOLE, DOUBLE, SINGLE, NOTHING, INTEGER = range(6)
+"""What fills a gap. `WHOLE` is a count; an `INTEGER` may be negative or undefined."""
 
 WRITE_NULL, LEAVE_EMPTY, DROP_FIELD = range(3)
 """What a text format does with an undefined number. Dropping a field drops the piece before its gap too."""
@@ -29,7 +29,7 @@ class Filling(NamedTuple):
     texts: Spans
     """Already encoded: the first text gap of every document, then the second, and so on."""
     wide: Floats
-    """For `WHOLE` and `DOUBLE`."""
+    """For `WHOLE`, `INTEGER` and `DOUBLE`."""
     narrow: np.ndarray
     """For `SINGLE`."""
 
@@ -192,9 +192,9 @@ def _splice_text(
         text = k
         for g in range(len(gaps)):
             at = gap = _copy_span(out, at, pieces, g)
-            if gaps[g] == DOUBLE or gaps[g] == WHOLE:
+            if gaps[g] == DOUBLE or gaps[g] == WHOLE or gaps[g] == INTEGER:
                 at, in_wide = _copy_number(out, at, wide, in_wide)
-                at -= 2 * (gaps[g] == WHOLE)  # Its ".0".
+                at -= 2 * (gaps[g] != DOUBLE and out[gap] != ord("n"))  # Its ".0".
             elif gaps[g] == SINGLE:
                 at, in_narrow = _copy_number(out, at, narrow, in_narrow)
             else:
@@ -254,6 +254,12 @@ def _splice_msgpack(
             elif gaps[g] == WHOLE:
                 at = _put(out, at, 0xCF, np.uint64(wide[next_wide]), 8)
                 next_wide += 1
+            elif gaps[g] == INTEGER:
+                if abs(wide[next_wide]) < np.inf:
+                    at = _put(out, at, 0xD3, np.uint64(np.int64(wide[next_wide])), 8)
+                else:
+                    at = _put(out, at, 0xC0, nothing, 0)
+                next_wide += 1
             elif gaps[g] == TEXT:
                 at = _copy_span(out, at, texts, text)
                 text += count
@@ -267,6 +273,16 @@ def _put_optional(out: Bytes, at: int, defined: bool, bits: np.uint64, size: int
     for i in range(size):
         out[np.uint64(at + 1 + i)] = bits >> np.uint64(8 * i)
     return at + 1 + size * defined
+
+
+@inline
+def _put_long(out: Bytes, at: int, number: int) -> int:
+    zigzag = number << 1 ^ number >> 63
+    while zigzag > 127:
+        out[at] = zigzag & 127 | 128
+        at, zigzag = at + 1, zigzag >> 7
+    out[at] = zigzag
+    return at + 1
 
 
 @kernel
@@ -293,12 +309,12 @@ def _splice_avro(
                 at = _put_optional(out, at, bits & np.uint64(0x7F800000) != np.uint64(0x7F800000), bits, 4)
                 next_narrow += 1
             elif gaps[g] == WHOLE:
-                zigzag = 2 * int(wide[next_wide])  # It is never negative.
-                while zigzag > 127:
-                    out[at] = zigzag & 127 | 128
-                    at, zigzag = at + 1, zigzag >> 7
-                out[at] = zigzag
-                at, next_wide = at + 1, next_wide + 1
+                at, next_wide = _put_long(out, at, int(wide[next_wide])), next_wide + 1
+            elif gaps[g] == INTEGER:
+                defined = abs(wide[next_wide]) < np.inf
+                out[at] = 2 * defined
+                at = _put_long(out, at + 1, int(wide[next_wide])) if defined else at + 1
+                next_wide += 1
             elif gaps[g] == TEXT:
                 at = _copy_span(out, at, texts, text)
                 text += count

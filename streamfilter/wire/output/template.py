@@ -11,7 +11,17 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from streamfilter.jit import Bytes, Ints
-from streamfilter.wire.output.splice import DOUBLE, NOTHING, PADDING, SINGLE, TEXT, WHOLE, Filling, cut
+from streamfilter.wire.output.splice import (
+    DOUBLE,
+    INTEGER,
+    NOTHING,
+    PADDING,
+    SINGLE,
+    TEXT,
+    WHOLE,
+    Filling,
+    cut,
+)
 from streamfilter.wire.packed import STRIDE, Packed, buffer, concatenate, pack
 
 Document = dict[str, Any]
@@ -32,8 +42,14 @@ class Labels(NamedTuple):
         return Labels(self.names, self.codes[index])
 
 
+class Integers(np.ndarray):
+    """A view of floats that are whole numbers below 2⁵³, or NaN, and are to be written as integers."""
+
+
 def as_array(column: Packed | Labels | np.ndarray) -> np.ndarray:
-    """Spell out a column of texts, as objects. One of numbers stays as it is."""
+    """Spell out a column of texts, as objects. One of numbers becomes a plain array."""
+    if isinstance(column, Integers):
+        return np.array(column, dtype=float if np.isnan(column).any() else np.int64)
     if isinstance(column, Packed):
         return np.array([text.decode() for text in column], dtype=object)
     return np.array(column.names, dtype=object)[column.codes] if isinstance(column, Labels) else column
@@ -73,6 +89,8 @@ def gap(part: Any, narrow: bool) -> int | None:
     """Say which kind of gap a part of a document needs. None is for a constant or a container."""
     if isinstance(part, Packed | Labels):
         return TEXT
+    if isinstance(part, Integers):
+        return INTEGER
     if isinstance(part, np.ndarray) and part.ndim == 1:
         return WHOLE if part.dtype.kind == "i" else SINGLE if narrow else DOUBLE
     return None
