@@ -82,6 +82,8 @@ class ModelStreams:
         self.slots: dict[str, int] = {}
         self._free: list[int] = []
         self._id_bytes = id_bytes
+        self.arrived_between: tuple[float, float] | None = None
+        """From a driver with a clock: between when, or 0, and when the next readings reached Kafka."""
         numbered = by_name and isinstance(model.settings.sensors, int)
         self._initial_sensors = (sensor_index.VACANT,) * model.width if numbered else model.sensors
         self.sensor_names: list[SensorNames] | None = [] if numbered or not model.sensors else None
@@ -239,7 +241,8 @@ class ModelStreams:
         A reading that admits a sensor or restarts its stream changes more than the kernel can undo. So it
         has its stream to itself for a round, and the later ones wait until it is known whether it stood.
         """
-        waiting, received = np.arange(len(readings)), columns.times(readings, "received")
+        waiting = np.arange(len(readings))
+        received, arrived = self._arrivals(columns.times(readings, "received"))
         while len(waiting):
             sensor_names, sensors = self._places(columns.take(readings, waiting), slots[waiting])
             reading_index, later, undo = self._next_round(
@@ -255,7 +258,7 @@ class ModelStreams:
             batch, variants, errors = gather(self.model, chosen, slots[reading_index], sensor_names, sensors)
             accepted = self.run(
                 batch,
-                received[reading_index],
+                arrived[reading_index],
                 errors,
                 counters,
                 variants,
@@ -353,6 +356,17 @@ class ModelStreams:
             busy.add(slot)
             now.append(k)
         return np.array(now, dtype=np.int64), np.array(later, dtype=np.int64), undo
+
+    def _arrivals(self, stamps: Floats) -> tuple[Floats, Floats]:
+        """Doubt the Kafka timestamps that are wrong enough to expire a stream: they may be a device's own.
+
+        Returns them with NaN in place of each, and with the driver's time in its place.
+        """
+        if not (self.model.settings.expire_after and self.arrived_between):
+            return stamps, stamps
+        (earliest, latest), margin = self.arrived_between, self.model.settings.expire_after / 2
+        wrong = (stamps < earliest - margin) | (stamps > latest + margin)
+        return np.where(wrong, np.nan, stamps), np.where(wrong, latest, stamps)
 
     def _expiring(self, slots: Ints, received: Floats, waiting: Ints) -> set[int]:
         """Find the readings that come after `expire_after`, unless an earlier one here is sooner."""

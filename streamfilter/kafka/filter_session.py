@@ -143,6 +143,8 @@ class FilterSession(Session):
     def _filter(self, records: Sequence[Fetched], decoded: Decoded, strays: dict[str, int]) -> None:
         topics, engine = self.worker.topics, self._engine
         engine.capacity = self.worker.capacity(self._partition)
+        for streams in engine.models:
+            streams.arrived_between = (self._silence_checked_at, time.time())
         result = engine.process(self._strays.remove(decoded, strays) if strays else decoded)
         keys, values, unsent = self._fitting(result)
         letters = list(self._letters(records, decoded, [*result.dead_letters, *unsent], result.record_index))

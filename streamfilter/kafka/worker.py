@@ -35,8 +35,9 @@ class Worker:
 
     @cached_property
     def watches_silence(self) -> bool:
-        """Whether any stream can raise the `silent` alarm."""
-        return any(alarms.sections(model)["alarms"].size for model in self.config.models.values())
+        """Whether any stream can raise the `silent` alarm, or expire."""
+        models = self.config.models.values()
+        return any(alarms.sections(model)["alarms"].size or model.settings.expire_after for model in models)
 
     def capacity(self, partition: int) -> int:
         """Return how many streams a partition may hold, given that `limits.streams` is for all of them."""

@@ -77,6 +77,33 @@ def test_a_stream_whose_readings_wait_for_the_router_does_not_expire(rig):
     assert [posterior["step"] for posterior in rig.posteriors()] == [1, 2]
 
 
+@pytest.mark.parametrize("repartition", [False, True])
+def test_a_devices_wrong_clock_in_the_kafka_timestamp_expires_nothing(rig, repartition):
+    def send(**errors):
+        for stream, error in errors.items():
+            rig.produce(b'{"y": [1, 2, 3]}', key=stream, timestamp=int(1000 * (time.time() + error)))
+            rig.sent.append(stream)
+        rig.flush()
+        rig.catch_up()
+
+    def let_the_daemon_look_at_its_clock():
+        """It has, once it finds a new stream silent."""
+        send(**{(name := f"quiet{len(rig.sent)}"): 0})
+        wait_for(lambda: name.encode() in [event.key() for event in rig.tail(events).poll()], rig.logs)
+
+    model = rig.config["models"].pop("greenhouse") | {"expire_after": 600}
+    rig.config["models"] = {"quiet": model | {"streams": "quiet*", "silent_after": 1}, "others": model}
+    rig.config["kafka"] |= {"repartition": repartition, "events_topic": (events := f"{rig.name}-events")}
+    rig.create(rig.input)
+    rig.start()
+    let_the_daemon_look_at_its_clock()
+    for error in (0, 3000, 0):
+        send(leaps=error, stuck=1 - time.time())
+        let_the_daemon_look_at_its_clock()
+    steps = {stream: [p["step"] for p in own] for stream, own in by_stream(rig.posteriors()).items()}
+    assert steps["leaps"] == steps["stuck"] == [1, 2, 3]
+
+
 def test_a_sensors_clock_stays_out_of_the_record_timestamp(rig):
     rig.create(rig.input)
     rig.send([{"stream": "s0", "t": 4_070_908_800.0, "y": [1, 2, 3]}])
