@@ -18,7 +18,7 @@ from streamfilter.engine import silence
 from streamfilter.engine.silence import Arrivals, Reports
 from streamfilter.filtering.bank import Bank
 from streamfilter.filtering.buffers import Posteriors
-from streamfilter.filtering.row import CLOCK_MOVED, REPEAT, SKEWED, VERDICT_NAMES, Head
+from streamfilter.filtering.row import CLOCK_MOVED, LATE, REPEAT, SKEWED, VERDICT_NAMES, Head
 from streamfilter.filtering.sensors.accumulator import accumulate, time_of_value
 from streamfilter.filtering.sensors.states import FAULTY, TRUSTED, has_alarm, next_state, signal_of
 from streamfilter.jit import Floats, Ints, inline, kernel
@@ -200,11 +200,12 @@ def _update(rows: Floats, slots: Ints, rules: _Rules, given: _News, masks: Masks
         changed |= _record(Episodes(row, rules.episodes), before, after, news.t[k], masks[k, 0], times[k, 0])
         if not (n or after or Misfit(row, rules.episodes).score):  # The section is then not stored.
             Episodes(row, rules.episodes).raised = Episodes(row, rules.episodes).fault = np.nan
-        if n and not repeat:
+        late = news.flags[k] & LATE  # One sensor's backlog is no sign that the others have missed a turn.
+        if n and not (repeat or late):
             silence.note_arrival(Arrivals(row, rules.alarms), news.seen[k])
         for i in range(n):
             own, episodes = Reports(row, rules.alarms, i), Episodes(row, rules.episodes, 1 + i)
-            if repeat:
+            if repeat or (late and math.isnan(news.y[k, i])):
                 own.heard += own.heard > 0
                 continue
             before, own.open = own.open, _sensor_mask(own, episodes, rules, news, k, i)

@@ -233,7 +233,7 @@ def with_a_batch(stamps, sensors, steps, again, stagger=7):
 
 def assert_the_clock_held(readings, sensors):
     found, events = outcomes(ROOM, readings)
-    assert [event for event in events if event.reason == "clock"] == []
+    assert {(event.sensor, event.reason) for event in events} <= {(name, "silent") for name in sensors}
     assert not any("clock" in one.get("flags", ()) for one in found if one)
     assert all(one for one, sent in zip(found, readings, strict=True) if sent["sensor"] not in sensors)
     assert None not in found[-250:]
