@@ -7,6 +7,7 @@ from typing import Annotated
 
 import typer
 
+from streamfilter.cli.backtest import backtest
 from streamfilter.cli.check import check
 from streamfilter.cli.dead_letters import dead_letters
 from streamfilter.cli.demo import demo
@@ -15,6 +16,7 @@ from streamfilter.cli.forecast import forecast
 from streamfilter.cli.init import init
 from streamfilter.cli.replay import replay
 from streamfilter.cli.run import run
+from streamfilter.cli.sensors import sensors
 from streamfilter.cli.smooth import smooth
 from streamfilter.cli.state import state
 from streamfilter.cli.tail import tail
@@ -31,6 +33,7 @@ for command in (
     run,
     tail,
     replay,
+    backtest,
     fit,
     check,
     forecast,
@@ -40,6 +43,7 @@ for command in (
     validate,
 ):
     app.command()(command)
+app.add_typer(sensors)
 app.add_typer(state)
 app.add_typer(dead_letters)
 

@@ -55,7 +55,7 @@ def list_streams(config_path: ConfigPath = None, database: Database = None, glob
             about = _name(entry) | {"problem": str(error)}
         return json.dumps(about).encode() + b"\n"
 
-    _write(map(line, Selection(glob=glob).of(_open(config_path, database)[0].read().entries)))
+    write_lines(map(line, Selection(glob=glob).of(open_store(config_path, database)[0].read().entries)))
 
 
 @state.command()
@@ -64,13 +64,13 @@ def show(stream: str, config_path: ConfigPath = None, database: Database = None)
     from streamfilter.admin.store import Selection
     from streamfilter.state.record import parse_state
 
-    keeper, config = _open(config_path, database)
+    keeper, config = open_store(config_path, database)
     for entry in Selection(frozenset([stream])).of(keeper.read().entries):
         about = _describe(entry) | {"stored_mean": parse_state(entry.value).parts()["mean"].tolist()}
         if config:
-            about |= _restored(config, [entry]).latest(stream) or {}
+            about |= restored(config, [entry]).latest(stream) or {}
             about.pop("forecasts", None)
-        _write([json.dumps(about).encode(), b"\n"])
+        write_lines([json.dumps(about).encode(), b"\n"])
 
 
 @state.command()
@@ -87,7 +87,7 @@ def reset(
 
     if everything == (bool(streams) or glob is not None):
         raise UsageError("say what to reset: either stream ids or --match GLOB, or else --all")
-    keeper, _ = _open(config_path, database, partition=partition)
+    keeper, _ = open_store(config_path, database, partition=partition)
     _tell(keeper.reset(Selection(frozenset(streams or ()), glob, partition)))
 
 
@@ -118,10 +118,10 @@ def _edit_sensor(
 
     if config_path is None:
         raise UsageError("give -c CONFIG: changing a sensor takes the stream's model, also with --state")
-    keeper, config = _open(config_path, database)
+    keeper, config = open_store(config_path, database)
     assert config
     events = keeper.edit_sensor(SensorEdit(config, stream, sensor, replaced))
-    _write(msgspec.json.encode(event) + b"\n" for event in events)
+    write_lines(msgspec.json.encode(event) + b"\n" for event in events)
 
 
 @state.command()
@@ -130,9 +130,9 @@ def export(config_path: ConfigPath = None, database: Database = None, glob: Glob
     from streamfilter.admin.export_file import export_lines
     from streamfilter.admin.store import Selection, streams_in_words
 
-    snapshot = _open(config_path, database)[0].read()
+    snapshot = open_store(config_path, database)[0].read()
     entries = Selection(glob=glob).of(snapshot.entries)
-    _write(export_lines(dataclasses.replace(snapshot, entries=entries)))
+    write_lines(export_lines(dataclasses.replace(snapshot, entries=entries)))
     _tell([f"exported {streams_in_words(len(entries))}"])
 
 
@@ -161,7 +161,7 @@ def import_states(
     from streamfilter.admin.store import Selection, streams_in_words
 
     point = None if resume is None else _point("--from", resume, ("start", "end", "export", "group"))
-    keeper, config = _open(config_path, database, resume=point, partitioner=partitioner)
+    keeper, config = open_store(config_path, database, resume=point, partitioner=partitioner)
     snapshot = read_export(file)
     entries = Selection(glob=glob).of(snapshot.entries)
     if not entries:
@@ -170,7 +170,7 @@ def import_states(
     if config is None:
         for entry in entries:
             _describe(entry)
-    elif unused := len(entries) - sum(1 for _ in _restored(config, entries).streams()):
+    elif unused := len(entries) - sum(1 for _ in restored(config, entries).streams()):
         notes = [f"the config will not use the state of {streams_in_words(unused)}: no model fits it"]
     _tell(keeper.add(dataclasses.replace(snapshot, entries=entries), replace) + notes)
 
@@ -201,11 +201,13 @@ def rewind(
             "states, which then use any repeated reading twice"
         )
     _tell(
-        _open(config_path, database, file, partition=partition, topic=topic)[0].rewind(point, reset_streams)
+        open_store(config_path, database, file, partition=partition, topic=topic)[0].rewind(
+            point, reset_streams
+        )
     )
 
 
-def _open(
+def open_store(
     config_path: Path | None, database: Path | None, file: Path | None = None, **for_kafka: Any
 ) -> tuple["StateStore", "Config | None"]:
     from streamfilter.config import load_config
@@ -258,7 +260,7 @@ def _describe(entry: "Entry") -> dict[str, Any]:
         raise StateError(f"stream {entry.stream!r}: {error}") from None
 
 
-def _restored(config: "Config", entries: Iterable["Entry"]) -> "Engine":
+def restored(config: "Config", entries: Iterable["Entry"]) -> "Engine":
     from streamfilter.engine import Engine
 
     engine = Engine(config)
@@ -267,7 +269,7 @@ def _restored(config: "Config", entries: Iterable["Entry"]) -> "Engine":
     return engine
 
 
-def _write(lines: Iterable[bytes]) -> None:
+def write_lines(lines: Iterable[bytes]) -> None:
     try:
         sys.stdout.buffer.writelines(lines)
         sys.stdout.buffer.flush()

@@ -186,6 +186,12 @@ class Engine:
                 changed.clear()
         return states
 
+    def discard_changes(self) -> None:
+        """Forget which states have changed, for a driver that stores none."""
+        self._deleted.clear()
+        for changed in self._changed.values():
+            changed.clear()
+
     def restore(self, states: Iterable[tuple[bytes, bytes | None]]) -> None:
         """Load stored states; a later one replaces an earlier. Call `finish_restore` after the last."""
         found: dict[int, dict[str, bytes]] = {}

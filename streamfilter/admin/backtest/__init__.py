@@ -1,0 +1,1 @@
+"""`backtest`: what a config would have raised."""
