@@ -196,11 +196,24 @@ def test_a_sensor_that_is_updated_seldom_is_not_stuck():
 
 
 @seeds
-def test_a_probe_that_lags_through_defrosts_is_not_at_fault(seed):
+@pytest.mark.parametrize(("lag", "gain"), [(4, 0), (7, 0.3)])
+def test_a_probe_that_lags_through_defrosts_is_not_at_fault(seed, lag, gain):
     steps = np.arange(STEPS)
-    air = -20 + lagged(9.0 * ((steps > 2 * DAY) & (steps % (8 * HOUR) < 5)), 1.5)
-    y = np.column_stack([air, air, lagged(air, 4)]) + np.random.default_rng(seed).normal(0, 0.05, (STEPS, 3))
-    assert run(ROOM, y)[1] == []
+    air = -20 + 0.5 * np.sin(steps / 1.5) + lagged(9.0 * ((steps > 2 * DAY) & (steps % (8 * HOUR) < 5)), 1.5)
+    y = np.column_stack([air, air, lagged(air, lag)]) + np.random.default_rng(seed).normal(
+        0, 0.05, (STEPS, 3)
+    )
+    assert run(ROOM | {"calibration": ROOM["calibration"] | {"gain": gain}}, y)[1] == []
+
+
+def test_a_coarse_probe_that_freezes_in_a_freezer_is_named_once():
+    steps = np.arange(STEPS)
+    air = -20 + np.sin(steps / 1.5) + lagged(10.0 * (steps % (8 * HOUR) < 5), 1.5)
+    y = np.column_stack([air, lagged(air, 2), lagged(air, 6)])
+    y = (y + np.random.default_rng(0).normal(0, 0.04, y.shape)).round(1)
+    y[ONSET:, 2] = y[ONSET, 2]
+    (event,) = run(ROOM, y)[1]
+    assert (event["sensor"], event["reason"]) == ("c", "stuck") and hours_to(event) < 20
 
 
 @pytest.mark.parametrize("wrong", [1e-8, 1, 1e4])

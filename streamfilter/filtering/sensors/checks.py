@@ -8,6 +8,7 @@ from streamfilter.filtering.sensors.accumulator import CLEAR, GROSS
 from streamfilter.filtering.sensors.habits import (
     KNOWN,
     Habits,
+    has_frozen,
     is_constant,
     is_overlong,
     is_resting,
@@ -74,12 +75,12 @@ def stuck_test(own: Habits, health: Condition, rules: Robustness, counter: bool)
     """Test for repeats that cannot be chance.
 
     A sensor that reads coarsely may repeat itself for as long as the truth stays put, and so may any sensor
-    on its floor. Only their distance from their peers can show that those are stuck. Once named, a sensor is
-    stuck until it changes, even if the truth passes by.
+    on its floor. Only their distance from their peers can show that those are stuck. Once found out, a sensor
+    is stuck until it changes, even if the truth passes by.
     """
     if not (rules.repeats and own.repeats):
         return 0.0
-    if health.state == FAULTY and health.verdict == STUCK:
+    if health.verdict == STUCK and (health.state == FAULTY or has_frozen(own, rules)):
         return CLEAR
     if counter and own.value == own.changes == 0:
         return CLEAR * (own.repeats >= NEVER_COUNTED * rules.repeats)

@@ -11,7 +11,7 @@ from streamfilter.filtering.row import Head, Layout
 from streamfilter.filtering.sensors import calibration, checks, peers
 from streamfilter.filtering.sensors.accumulator import CALM
 from streamfilter.filtering.sensors.calibration import LIMIT, REPLACED, Reference, calibrated, line
-from streamfilter.filtering.sensors.habits import KNOWN, habits
+from streamfilter.filtering.sensors.habits import KNOWN, habits, has_frozen, is_resting
 from streamfilter.filtering.sensors.peers import OFFSET_GATE, Poll
 from streamfilter.filtering.sensors.states import FAULTY, condition
 from streamfilter.filtering.statespace.system import System
@@ -82,6 +82,8 @@ def _measure(
     mean_limit = peers.mean_limit_of(fit, rules, limit, resolution)
     finding.distance, finding.usual = distance, limit if rules.tolerance else limit / LIMIT
     excess, lasting = peers.weigh(fit, rules, distance, centre, moved, limit, mean_limit)
+    if has_frozen(habit, rules) and not (rules.tolerance or is_resting(habit, rules, False)):
+        excess = checks.distance_test(distance, CALM * limit)  # It does not lag, and has less to prove.
     if 0 <= fit.count <= 1:
         limit = max(limit, OFFSET_GATE * rules.calibration.offset)
         excess = checks.distance_test(_offset(system, layout, work, i, work.keep), limit)

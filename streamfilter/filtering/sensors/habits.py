@@ -17,6 +17,8 @@ KNOWN = 30
 """This many values show a sensor's span, and this many changes its repeats."""
 FINE_STEPS = 3.0
 """A sensor reads finely if its changes are this many times its resolution."""
+BUSY = 0.2
+"""The rests of a sensor that changes with a smaller share of its values than this can be of any length."""
 OVERLONG = 4.0
 """A run is too long at this many times the longest."""
 LONGEST_KEPT, RECORD_KEPT = 0.95, 0.999
@@ -91,6 +93,13 @@ def reads_finely(own: Habits) -> bool:
 @inline
 def is_overlong(own: Habits, rules: Robustness) -> bool:
     return own.repeats >= max(rules.repeats, OVERLONG * own.longest) and rules.repeats > 0
+
+
+@inline
+def has_frozen(own: Habits, rules: Robustness) -> bool:
+    """Tell whether a sensor that used to change all the time has rested far longer than it ever has."""
+    busy = own.changes >= max(KNOWN, BUSY * (own.values - own.repeats))
+    return busy and own.repeats >= OVERLONG * own.record and is_overlong(own, rules)
 
 
 @inline

@@ -15,10 +15,9 @@ from streamfilter.filtering.sensors import checks
 from streamfilter.filtering.sensors.accumulator import CLEAR
 from streamfilter.filtering.sensors.calibration import LIMIT, WIDENING, Line, calibrated, line, usual_distance
 from streamfilter.filtering.sensors.habits import (
-    KNOWN,
     OVERDUE,
-    OVERLONG,
     habits,
+    has_frozen,
     has_reported,
     is_overlong,
     reads_finely,
@@ -58,8 +57,7 @@ def is_dead(row: Floats, layout: Layout, rules: Robustness, i: int) -> bool:
     """Tell whether the sensor has stopped changing as it used to, or never has while a peer always did."""
     own = habits(row, layout, i)
     if own.changes:
-        known = own.changes >= KNOWN and own.repeats >= OVERLONG * own.record
-        return is_overlong(own, rules) and (reads_finely(own) or known)
+        return is_overlong(own, rules) if reads_finely(own) else has_frozen(own, rules)
     if not (own.repeats and rules.repeats):
         return False
     for k in range(len(rules.peers)):
@@ -197,14 +195,16 @@ def note_distance(
     if not rules.alarm_after:
         return
     own.lagged += moved * dt / (LAG * rules.alarm_after)
-    # A gross fault needs no mean to show it, and would stay in one long after it had ended.
-    target = min(max(distance, -limit), limit) if abs(distance) < CLEAR * (limit + abs(moved)) else 0.0
+    # Clipping keeps excursions, such as defrosts, from weighing much. A gross fault needs no mean to show it,
+    # and would stay in one long after it had ended.
+    most = CLEAR * mean_limit
+    target = min(max(distance, -most), most) if abs(distance) < CLEAR * (limit + abs(moved)) else 0.0
     before = own.mean_distance
     own.mean_distance += (target - before) * dt / (MEAN_TIME * rules.alarm_after)
     own.peak_mean = max(own.peak_mean, abs(own.mean_distance))
     if before * own.mean_distance < 0.0:  # What ends by itself was no fault.
-        most = (1.0 + WIDENING) * mean_limit / MEAN_LIMIT
-        own.usual_mean, own.peak_mean = max(own.usual_mean, min(own.peak_mean, most)), 0.0
+        widest = (1.0 + WIDENING) * mean_limit / MEAN_LIMIT
+        own.usual_mean, own.peak_mean = max(own.usual_mean, min(own.peak_mean, widest)), 0.0
 
 
 @routine
