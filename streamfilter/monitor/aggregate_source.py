@@ -12,6 +12,7 @@ import orjson
 from prometheus_client.parser import text_string_to_metric_families
 
 from streamfilter.config import Config
+from streamfilter.monitor import overview
 from streamfilter.monitor.collector import Scrape
 from streamfilter.monitor.health import STARTUP_SECONDS
 from streamfilter.monitor.metrics import Metric
@@ -95,14 +96,21 @@ class _AggregateBackend:
     async def rows(self, name: str, after: int) -> Json:
         return await self._ask_holder("/api/v1/rows", id=name, after=str(after))
 
+    async def day(self, name: str) -> Json:
+        return await self._ask_holder("/api/v1/day", id=name)
+
+    async def streams(self, search: str, limit: int) -> Json:
+        answers = await self._ask_all("/api/v1/streams", ANSWER_SECONDS, q=search, limit=str(limit))
+        return overview.merged([orjson.loads(a.body) for a in answers if a and a.status == 200], limit)
+
     async def _reasons(self, route: str) -> list[str]:
         answers = await self._ask_all(route, PROBE_SECONDS)
         return _by_worker(
             [None if a is None else [] if a.status == 200 else a.body.decode().splitlines() for a in answers]
         )
 
-    async def _ask_all(self, route: str, seconds: float) -> list[_Answer | None]:
-        return await asyncio.gather(*(_ask(path, route, seconds, {}) for path in self._addresses()))
+    async def _ask_all(self, route: str, seconds: float, **query: str) -> list[_Answer | None]:
+        return await asyncio.gather(*(_ask(path, route, seconds, query) for path in self._addresses()))
 
     async def _ask_holder(self, route: str, **query: str) -> Json:
         """Return the answer of the first worker that has the stream. It is unknown only if all say so."""

@@ -8,6 +8,7 @@ from streamfilter.config.monitor import MetricsSettings
 from streamfilter.engine import Engine, ModelStreams
 from streamfilter.engine.streams import Accepted
 from streamfilter.jit import Ints
+from streamfilter.monitor.day import Days
 from streamfilter.monitor.history import History, load_kernel
 
 MOST_WATCHED = 8
@@ -25,6 +26,7 @@ class Followed:
 
     def __init__(self, settings: MetricsSettings) -> None:
         load_kernel()
+        self.days = Days()
         self._settings = settings
         self._histories: dict[ModelStreams, History] = {}
         self._listed: set[str] = set()
@@ -41,6 +43,7 @@ class Followed:
         engine.observer = None
         for streams in engine.models:
             self._histories.pop(streams, None)
+            self.days.drop(streams)
             self._chosen_at.pop(streams, None)
 
     def history(self, streams: ModelStreams) -> History:
@@ -64,7 +67,7 @@ class Followed:
         history = self._histories[streams]
         history.budget = _BUDGET // len(self._histories)
         small = self.is_small()
-        if accepted.events and not small:
+        if accepted.events:
             raised = [event.stream for _, event in accepted.events if event.event == "raised"]
             self._alarmed = dict.fromkeys([*self._alarmed, *raised][-_MOST_ALARMED:])
             self._chosen_at.pop(streams, None)
@@ -73,7 +76,11 @@ class Followed:
             history.in_full = _slots(streams, self._watched)
             wanted = (*self._settings.streams, *self._listed, *self._alarmed, *self._watched)
             history.followed = None if small else _slots(streams, wanted)
+            self.days.want(
+                streams, _slots(streams, (*self._settings.streams, *self._alarmed, *self._watched))
+            )
         history.record(accepted)
+        self.days.record(streams, accepted)
 
 
 def _slots(streams: ModelStreams, names: Iterable[str]) -> Ints:

@@ -13,6 +13,7 @@ import numpy as np
 from streamfilter.engine import ModelStreams
 from streamfilter.engine.streams import Accepted
 from streamfilter.jit import Floats, Ints, kernel
+from streamfilter.monitor import day
 
 DEPTH = 300
 """The most readings that are kept for a stream."""
@@ -112,7 +113,8 @@ def _choose(
 
 
 def load_kernel() -> None:
-    """Load the kernel, or compile it if this is the first run."""
+    """Load the kernels of both histories, or compile them if this is the first run."""
+    day.load_kernel()
     ints, floats, flags = np.arange(0), np.zeros((1, 1)), np.zeros((1, 1), dtype=bool)
     _choose(ints, floats[0], floats, ints, floats[0], flags, flags[0])
 

@@ -10,8 +10,10 @@ from streamfilter.monitor import estimates
 from streamfilter.monitor.collector import scrape
 from streamfilter.monitor.health import Activity
 from streamfilter.monitor.history import History
+from streamfilter.monitor.open_alarms import OpenAlarm, explained
+from streamfilter.monitor.overview import overview
 from streamfilter.monitor.server import MOST_LISTED_ALARMS, HttpError, Json, listen
-from streamfilter.monitor.worst_streams import StreamRanker, Survey, describe, open_alarms
+from streamfilter.monitor.worst_streams import StreamRanker, Survey, describe
 
 MOST_FORECAST_VALUES = 32_768
 
@@ -56,7 +58,7 @@ class _LocalBackend:
             "not_ready": activity.why_not_ready(),
             "totals": totals,
             "streams": survey.streams,
-            "alarms": survey.alarms[:MOST_LISTED_ALARMS],
+            "alarms": self._explained(survey),
         }
 
     async def stream(self, name: str, steps: int) -> Json:
@@ -69,7 +71,7 @@ class _LocalBackend:
         return latest | {
             **{key: getattr(settings, key) for key in ("kind", "family", "transform")},
             "diagnostics": {key: getattr(diagnostics, key) for key in ("score", "last_seen", "sensors")},
-            "alarms": open_alarms(engine, streams, slot),
+            "alarms": explained(engine, streams, slot),
             "grouped": "group" in streams.model.canonical.blocks,
             "row_sensors": names,
             "quiet_sensors": estimates.quiet_sensors(self._activity.followed.history(streams), names, slot),
@@ -82,6 +84,29 @@ class _LocalBackend:
 
     async def rows(self, name: str, after: int) -> Json:
         return estimates.recent_rows(self._watch(name), self._holder(name)[0], name, after)
+
+    async def day(self, name: str) -> Json:
+        engine, streams = self._holder(name)
+        slot = streams.slots[name]
+        self._activity.followed.watch(name)
+        return {"sensors": self._activity.followed.days.of(streams, slot, engine.sensors(streams, slot))}
+
+    async def streams(self, search: str, limit: int) -> Json:
+        return await overview(self._activity, search, limit)
+
+    def _explained(self, survey: Survey) -> list[OpenAlarm]:
+        """Give the first of the survey's alarms, as they are now."""
+        shown = survey.alarms[:MOST_LISTED_ALARMS]
+        names = dict.fromkeys(alarm.stream for alarm in shown)
+        alarms = [
+            alarm
+            for _, engine in self._activity.engines()
+            for streams in engine.models
+            for name in names
+            if name in streams.slots
+            for alarm in explained(engine, streams, streams.slots[name])
+        ]
+        return alarms[: len(shown)]
 
     async def _survey(self) -> Survey:
         survey = await self._ranker.survey()

@@ -20,6 +20,7 @@ Handler = Callable[[web.Request], Awaitable[web.StreamResponse]]
 
 MOST_STEPS = 1000
 MOST_LISTED_ALARMS = 100
+MOST_LISTED_STREAMS = 1000
 
 _PAGE = {
     "/": ("index.html", "text/html"),
@@ -57,6 +58,8 @@ class Backend(Protocol):
     async def stream(self, name: str, steps: int) -> Json: ...
     async def recent(self, name: str, after: int) -> Json: ...
     async def rows(self, name: str, after: int) -> Json: ...
+    async def day(self, name: str) -> Json: ...
+    async def streams(self, search: str, limit: int) -> Json: ...
 
 
 @asynccontextmanager
@@ -115,6 +118,13 @@ def _application(backend: Backend) -> web.Application:
     async def rows(request: web.Request) -> web.Response:
         return _json(await backend.rows(_id(request), _count(request, "after", 0, 2**63)))
 
+    async def day(request: web.Request) -> web.Response:
+        return _json(await backend.day(_id(request)))
+
+    async def streams(request: web.Request) -> web.Response:
+        limit = _count(request, "limit", 100, MOST_LISTED_STREAMS)
+        return _json(await backend.streams(request.query.get("q", ""), limit))
+
     routes: dict[str, Handler] = {
         "/metrics": metrics,
         "/healthz": health,
@@ -124,6 +134,8 @@ def _application(backend: Backend) -> web.Application:
         "/api/v1/stream": stream,
         "/api/v1/recent": recent,
         "/api/v1/rows": rows,
+        "/api/v1/day": day,
+        "/api/v1/streams": streams,
         **{route: _file(*file) for route, file in _PAGE.items()},
     }
     application = web.Application(middlewares=[_refusals])

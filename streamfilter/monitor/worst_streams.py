@@ -113,7 +113,7 @@ class StreamRanker:
         for number, engine in self._activity.engines():
             for streams in engine.models:
                 ranking = rankings[number, streams.model.name] = _Ranking()
-                for chunk in _chunks(streams):
+                for chunk in chunks(streams):
                     _rank(ranking, streams, chunk, self._settings)
                     _count_alarms(ranking, engine, streams, chunk, self._settings.alarms)
                     if (spent := time.thread_time() - slice_start) > _SLICE_SECONDS:
@@ -155,7 +155,8 @@ def describe(engine: Engine, name: str) -> StreamDiagnostics:
     return _describe(next(p for p in engine.models if name in p.slots), name, None)
 
 
-def _chunks(streams: ModelStreams) -> Iterator[slice]:
+def chunks(streams: ModelStreams) -> Iterator[slice]:
+    """Cut the slots into parts that are each quick to read."""
     step = max(_CHUNK_VALUES // max(streams.model.width, 4), 1)
     return (slice(start, start + step) for start in range(0, len(streams.names), step))
 
@@ -188,10 +189,10 @@ def _count_alarms(ranking: _Ranking, engine: Engine, streams: ModelStreams, chun
             name: int(np.count_nonzero(masks >> bit & 1)) for bit, name in REASONS.items()
         }
         for row in np.flatnonzero(masks.any(axis=1))[: max(most - len(ranking.alarms), 0)].tolist():
-            ranking.alarms += open_alarms(engine, streams, chunk.start + row)
+            ranking.alarms += _open_alarms(engine, streams, chunk.start + row)
 
 
-def open_alarms(engine: Engine, streams: ModelStreams, slot: int) -> list[Alarm]:
+def _open_alarms(engine: Engine, streams: ModelStreams, slot: int) -> list[Alarm]:
     """List one stream's open alarms, starting with those about the whole stream."""
     *own, whole = streams.alarms(slice(slot, slot + 1))[0].tolist()
     return [

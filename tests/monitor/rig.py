@@ -145,6 +145,10 @@ def readings(stream, rows):
     return [Reading(stream, y, t=1.7e9 + i) for i, y in enumerate(np.asarray(rows).tolist())]
 
 
+def timed(stream, rows, start, gap):
+    return [Reading(stream, y, t=start + gap * i) for i, y in enumerate(np.asarray(rows).tolist())]
+
+
 class Worker(Client):
     def __init__(self, activity, url, call):
         super().__init__(url)

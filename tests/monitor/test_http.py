@@ -2,13 +2,17 @@ import json
 import logging
 import subprocess
 import sys
+import tempfile
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 from streamfilter.errors import ConfigError, StreamfilterError
+from streamfilter.monitor import serve_workers
+from streamfilter.monitor.day import Days
 from streamfilter.monitor.followed import MOST_WATCHED
-from tests.monitor.rig import AWKWARD_IDS, SENSORS, configure, simulate, worker
+from tests.monitor.rig import AWKWARD_IDS, SENSORS, Client, configure, on_a_loop, simulate, timed, worker
 
 
 @pytest.fixture
@@ -79,6 +83,8 @@ def test_reading_changes_no_state_and_writing_is_refused(w):
         "/api/v1/stream",
         "/api/v1/recent",
         "/api/v1/rows",
+        "/api/v1/day",
+        "/api/v1/streams",
     ):
         assert w.get(route, id="s", steps=5).status == 200
         assert {w.get(route, method, id="s").status for method in ("POST", "PUT", "DELETE")} == {405}
@@ -113,6 +119,108 @@ def test_a_large_fleet_keeps_history_for_a_few_streams_from_the_first_request():
         assert recent(w, names[1]) == published[1]
         assert recent(w, "named") == published[-1]
         assert recent(w, names[0]) == []
+
+
+@pytest.mark.parametrize(
+    ("fault", "reason", "detail"),
+    [
+        (lambda y: y + 6, "outlier", "above the others"),
+        (lambda y: -127, "range", "reads outside the range from -40 to 85"),
+        (lambda y: 70, "stuck", "keeps reading 70"),
+        (lambda y: np.nan, "silent", "has stopped reporting; its last value was"),
+    ],
+)
+def test_an_alarm_says_since_when_and_what_is_wrong_after_a_restart_too(fault, reason, detail):
+    rows, config = simulate(260), configure({"robust": True, "range": [-40, 85]})
+    rows[200:, 1] = fault(rows[200:, 1])
+    with worker(config) as w:
+        w.feed("s", rows)
+        (alarm,) = w.get("/api/v1/status").json["alarms"]
+        assert (alarm["stream"], alarm["sensor"], alarm["reason"]) == ("s", "south", reason)
+        assert alarm["since"] == pytest.approx(1.7e9 + 200, abs=1)
+        assert detail in alarm["detail"]
+        states = w.call(w.engine().take_states)
+    with worker(config) as w:
+        w.assign(1, states)
+        assert w.get("/api/v1/stream", id="s").json["alarms"] == [alarm]
+
+
+def day(w, name):
+    return {one["sensor"]: one for one in w.get("/api/v1/day", id=name).json["sensors"]}
+
+
+@pytest.mark.parametrize("batch", [7, 5000])
+def test_a_day_keeps_the_extremes_of_every_ten_minutes_for_25_hours(batch):
+    rows, start = simulate(30 * 60), 1_700_000_400
+    rows[1000, 0] = -127
+    readings = timed("s", rows, start, 60)
+    with worker(configure({"robust": True, "range": [-40, 85]}, output={"layout": "rows"})) as w:
+        published = [row for k in range(0, len(rows), batch) for row in w.rows(readings[k : k + batch])]
+        north = day(w, "s")["north"]
+    own = [row for row in published if row["sensor"] == "north"][5 * 60 :]
+    periods = [own[k : k + 10] for k in range(0, len(own), 10)]
+    extremes = [pick(period, key=lambda row: row["value"]) for period in periods for pick in (min, max)]
+    assert north["readings"] == sorted([row["t"], row["value"], row["status"]] for row in extremes)
+    assert [start + 60_000, -127, "range"] in north["readings"]
+    levels = [[period[0][key] for key in ("t", "level", "level_lower", "level_upper")] for period in periods]
+    np.testing.assert_allclose(north["levels"], levels, rtol=1e-12)
+
+
+def test_days_are_bounded_and_go_to_the_streams_that_are_alarmed_or_asked_for():
+    broken = simulate(100)
+    broken[50:, 0] = 70
+    with worker(configure({"robust": True})) as w:
+        days = w.activity.followed.days = Days(most_sensors=8)
+
+        def kept():
+            (streams,) = w.engine().models
+            return {name for name, slot in streams.slots.items() if days.of(streams, slot, SENSORS)}
+
+        for name in "abc":
+            w.feed(name, simulate(5))
+        assert kept() == {"a", "b"}
+        w.feed("broken", broken)
+        assert kept() == {"b", "broken"}
+        assert day(w, "c") == {}
+        w.feed("c", simulate(5))
+        assert kept() == {"c", "broken"}
+        assert day(w, "a") == {}
+        w.feed("a", simulate(5))
+        assert kept() == {"c", "broken"}
+
+
+def test_a_new_stream_does_not_inherit_the_day_of_the_slot_that_it_takes(w):
+    w.process(timed("old", simulate(30) + 100, 1.7e9, 60))
+    w.call(lambda: w.engine().models[0].remove("old"))
+    w.process(timed("new", simulate(30), 1.7e9 + 3600, 60))
+    values = [value for _, value, _ in day(w, "new")["north"]["readings"]]
+    assert values and max(values) < 50
+
+
+def test_the_overview_searches_every_worker_and_puts_the_troubled_first():
+    config, broken = configure({"robust": True}), simulate(100)
+    broken[50:, 0] = 70
+    with (
+        tempfile.TemporaryDirectory() as folder,
+        worker(config, f"{folder}/0") as first,
+        worker(config, f"{folder}/1") as second,
+        on_a_loop(serve_workers(lambda: [first.url, second.url], config)) as (url, _),
+    ):
+        level = first.feed("Attic", simulate(100))[-1]["state"]["mean"][0]
+        first.feed("Kitchen/2", simulate(100))
+        second.feed("Kitchen/9", broken)
+
+        def listed(**query):
+            return Client(url).get("/api/v1/streams", **query).json
+
+        assert listed(limit=2)["counts"] == {"alarm": 1, "kept_out": 0, "poor_fit": 0, "ok": 2}
+        alarmed, attic = listed(limit=2)["streams"]
+        assert (alarmed["stream"], alarmed["state"], attic["stream"]) == ("Kitchen/9", "alarm", "Attic")
+        assert attic["level"] == pytest.approx(level, abs=0.01)
+        assert [one["stream"] for one in listed(q="kitch")["streams"]] == ["Kitchen/9", "Kitchen/2"]
+        assert [(s["stream"], s["sensors"]) for s in listed(q="ROO att")["streams"]] == [("Attic", ["roof"])]
+        assert listed(q="cellar")["streams"] == []
+        assert list(day(Client(url), "Kitchen/9")) == SENSORS
 
 
 def test_port_zero_is_logged_and_a_taken_port_is_a_clear_error(caplog):
