@@ -248,6 +248,22 @@ tests:
               summary: "The timestamps of s are wrong"
               runbook: docs/runbook.md#streamfilterclock
 
+  - name: a freezer is too warm, and no sensor is blamed
+    interval: 1m
+    input_series:
+      - series: 'streamfilter_alarm{job="streamfilter",instance="a",model="m",stream="freezer",reason="high"}'
+        values: '_x5 1x10 stale'
+    alert_rule_test:
+      - {alertname: StreamfilterLevel, eval_time: 3m, exp_alerts: []}
+      - {alertname: StreamfilterSensorSuspect, eval_time: 12m, exp_alerts: []}
+      - alertname: StreamfilterLevel
+        eval_time: 6m
+        exp_alerts:
+          - exp_labels: {severity: critical, job: streamfilter, model: m, stream: freezer, reason: high}
+            exp_annotations:
+              summary: "The level of freezer is too high"
+              runbook: docs/runbook.md#streamfilterlevel
+
   - name: a misfit stream moves to another process, and a high score alone is no alert
     interval: 1m
     input_series:

@@ -128,6 +128,14 @@ groups:
           runbook: docs/runbook.md#streamfilterthrottled
 
       # The daemon raises an alarm only for a lasting fault, so these rules need not wait long.
+      - alert: StreamfilterLevel
+        expr: max by (job, model, stream, reason) (streamfilter_alarm{reason=~"high|low"})
+        labels:
+          severity: critical
+        annotations:
+          summary: "The level of {{ $labels.stream }} is too {{ $labels.reason }}"
+          runbook: docs/runbook.md#streamfilterlevel
+
       - alert: StreamfilterSensorSuspect
         expr: max by (job, model, stream, sensor, reason) (streamfilter_alarm{sensor!="", reason!~"silent|clock|misfit"})
         for: 2m

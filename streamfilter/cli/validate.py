@@ -1,10 +1,12 @@
 """`streamfilter validate`"""
 
+from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING
 
 from streamfilter.cli.common.options import ConfigPath
 
 if TYPE_CHECKING:
+    from streamfilter.config.level_alarms import LevelAlarm
     from streamfilter.models import Model
 
 
@@ -18,12 +20,23 @@ def validate(config_path: ConfigPath) -> None:
     catch_all = None
     for model in config.models.values():
         print(f"\nmodels.{printable(model.name)}: {model.settings.kind}")
-        for label, text in _facts(model).items():
+        for label, text in [*_facts(model).items(), *_limits(model, config.level_alarms)]:
             print(f"  {label:<11}{printable(text)}")
         if catch_all:
             print(f"  {'unused':<11}models.{catch_all} comes first and takes every stream")
         elif "*" in model.streams:
             catch_all = printable(model.name)
+
+
+def _limits(model: "Model", rules: Sequence["LevelAlarm"]) -> Iterator[tuple[str, str]]:
+    from streamfilter.config.level_alarms import can_look_ahead
+    from streamfilter.engine.levels import rules_of
+
+    for rule in rules_of(model, rules):
+        sides = (("above", rule.above), ("below", rule.below))
+        text = " or ".join(f"{side} {bound:g}" for side, bound in sides if bound is not None)
+        ahead = f", looking {rule.ahead:g} s ahead" if rule.ahead and can_look_ahead(model) else ""
+        yield "alarm", f"{', '.join(rule.streams)}: {text} for {rule.after:g} s{ahead}"
 
 
 def _facts(model: "Model") -> dict[str, str]:

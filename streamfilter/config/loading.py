@@ -14,6 +14,7 @@ import msgspec
 
 from streamfilter.config.input import InputSettings, as_list
 from streamfilter.config.kafka import KafkaSettings
+from streamfilter.config.level_alarms import LevelAlarm, check_rules
 from streamfilter.config.limits import Limits
 from streamfilter.config.monitor import HttpSettings, MetricsSettings
 from streamfilter.config.output import OutputSettings
@@ -34,6 +35,7 @@ class _Tables(Settings, frozen=True, kw_only=True):
     http: HttpSettings = HttpSettings()
     metrics: MetricsSettings = MetricsSettings()
     limits: Limits = Limits()
+    level_alarms: tuple[LevelAlarm, ...] = ()
     defaults: dict[str, Any] = {}  # noqa: RUF012 (msgspec copies it)
     models: dict[str, Any] = {}  # noqa: RUF012 (msgspec copies it)
 
@@ -49,6 +51,7 @@ class Config:
     limits: Limits
     models: dict[str, Model]
     """In the file's order: a stream belongs to the first model that matches it."""
+    level_alarms: tuple[LevelAlarm, ...] = ()
 
     @property
     def input(self) -> InputSettings:
@@ -112,6 +115,7 @@ def parse_config(
     models = _models(tables.pop("models"), tables.pop("defaults"), folder)
     if not models:
         raise ConfigError("models: the config has no model; add a [models.<name>] table")
+    check_rules(tables["level_alarms"], models.values())
     return Config(inputs=_inputs(tables.pop("input"), kafka, folder), models=models, **tables)
 
 

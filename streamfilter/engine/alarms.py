@@ -4,6 +4,7 @@ The kernel's state machine says which sensors are at fault, and this module keep
 step with that. It adds the alarms that the kernel does not judge: `silent`, `clock` and `misfit`.
 
 A sensor's mask is in the `alarms` section. The stream's own shares a number with the last reading's flags.
+`high` and `low` are judged in `engine/levels`, and kept in the `levels` section.
 """
 
 import math
@@ -28,8 +29,14 @@ from streamfilter.models import Model
 
 Masks = NDArray[np.uint16]
 
-SILENT, WRONG_CLOCK, POOR_FIT = 6, 7, 8
-REASONS = VERDICT_NAMES | {SILENT: "silent", WRONG_CLOCK: "clock", POOR_FIT: "misfit"}
+SILENT, WRONG_CLOCK, POOR_FIT, HIGH, LOW = range(6, 11)
+REASONS = VERDICT_NAMES | {
+    SILENT: "silent",
+    WRONG_CLOCK: "clock",
+    POOR_FIT: "misfit",
+    HIGH: "high",
+    LOW: "low",
+}
 _FAULTS = sum(1 << reason for reason in (*VERDICT_NAMES, POOR_FIT))
 _FLAG_BITS, _MASK_BITS = 8, 10
 MISFIT_READINGS = 19.5
@@ -54,6 +61,23 @@ class Episodes(Fields, after=Misfit):
     """Since when the values have been at fault."""
     silent: float
     clock: float
+
+
+class Sides(Fields):
+    """The start of the `levels` section: whether each alarm is open, since when, and when it was raised."""
+
+    high: bool
+    high_since: float
+    high_raised: float
+    low: bool
+    low_since: float
+    low_raised: float
+
+    @staticmethod
+    def of(rows: Floats, section: int, reason: int) -> Floats:
+        """View the three fields of HIGH or LOW."""
+        first = section + 3 * (reason == LOW)
+        return rows[..., first : first + 3]
 
 
 class Event(msgspec.Struct, frozen=True):
@@ -108,6 +132,9 @@ def open_alarms(bank: Bank, rows: Floats) -> Masks:
     masks[:, -1] = _own_masks(rows)
     if (section := rows[:, bank.sections["alarms"]]).size:
         masks[:, :-1] = Reports.table(section)["open"]
+    if (section := rows[:, bank.sections.get("levels", slice(0))]).size:
+        for reason in (HIGH, LOW):
+            masks[Sides.of(section, 0, reason)[:, 0] > 0, -1] |= 1 << reason
     return masks
 
 
@@ -117,7 +144,9 @@ def listed(parts: Mapping[str, Floats]) -> list[Alarm]:
     own = Reports.table(reports)["open"].tolist() if len(reports) else []
     times = Episodes.table(episodes).tolist() if len(episodes) else []
     unknown = (math.nan,) * Episodes.size
-    return [
+    levels = parts.get("levels", np.zeros(0))
+    sides = {reason: Sides.of(levels, 0, reason) for reason in (HIGH, LOW) if len(levels) >= Sides.size}
+    return [Alarm(None, reason, side[1], side[2]) for reason, side in sides.items() if side[0] > 0] + [
         alarm
         for sensor, mask in (*enumerate(own), (-1, _own_masks(parts["head"])))
         if 0 < mask < 1 << _MASK_BITS

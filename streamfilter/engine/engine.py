@@ -52,7 +52,12 @@ class Engine:
     def __init__(self, config: Config, format: str | None = None) -> None:
         self.capacity = config.limits.streams
         self.models = [
-            ModelStreams(model, by_name=config.names_sensors(model), id_bytes=config.limits.id_bytes)
+            ModelStreams(
+                model,
+                by_name=config.names_sensors(model),
+                id_bytes=config.limits.id_bytes,
+                level_alarms=config.level_alarms,
+            )
             for model in config.models.values()
         ]
         self.publishers = {p: Publisher(p.model, config, format) for p in self.models}

@@ -5,8 +5,10 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 
 import numpy as np
 
+from streamfilter.config.level_alarms import LevelAlarm
 from streamfilter.engine import alarms
 from streamfilter.engine.alarms import REASONS, SILENT, WRONG_CLOCK, Alarm, Change, Event
+from streamfilter.engine.levels import LevelWatch
 from streamfilter.engine.silence import SilenceWatch
 from streamfilter.filtering.bank import Bank
 from streamfilter.filtering.buffers import Batch, Posteriors
@@ -19,19 +21,28 @@ class EventSource:
     """`names` has each slot's stream, and `sensors` gives a slot's sensors."""
 
     def __init__(
-        self, model: Model, bank: Bank, names: Sequence[str | None], sensors: Callable[[int], Sequence[str]]
+        self,
+        model: Model,
+        bank: Bank,
+        names: Sequence[str | None],
+        sensors: Callable[[int], Sequence[str]],
+        rules: Sequence[LevelAlarm],
     ) -> None:
         self._model, self._bank, self._names, self._sensors = model, bank, names, sensors
         self._silence = SilenceWatch(model, bank)
+        self.levels = LevelWatch(model, bank, names, rules)
 
     def after(
         self, batch: Batch, values: Floats, seen: Floats, out: Posteriors
     ) -> Iterator[tuple[int, Event]]:
         """Update the alarms with accepted readings. Yields each event with the index of its cause."""
         self._silence.note(batch.slots)
-        for change in alarms.update(self._model, self._bank, batch.slots, batch.y, seen, out):
-            k, alarm, raised = change
-            slot, detail = batch.slots[k], _explain(self._model, change, values, out)
+        changes = [
+            (change, _explain(self._model, change, values, out))
+            for change in alarms.update(self._model, self._bank, batch.slots, batch.y, seen, out)
+        ]
+        for (k, alarm, raised), detail in changes + self.levels.update(batch, seen, out):
+            slot = batch.slots[k]
             about = self._names[slot] or "", self._sensors(slot), out.step[k]
             yield k, self._event(*about, out.t[k], raised, alarm, detail)
 

@@ -6,7 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from streamfilter.engine import alarms, diagnostics, sensor_edits, sensor_index, totals
+from streamfilter.config.level_alarms import LevelAlarm
+from streamfilter.engine import alarms, diagnostics, levels, sensor_edits, sensor_index, totals
 from streamfilter.engine.alarms import Event, Masks
 from streamfilter.engine.counters import ModelCounters
 from streamfilter.engine.events import EventSource
@@ -70,11 +71,22 @@ class Accepted(NamedTuple):
 class ModelStreams:
     """The streams of one model. With `by_name`, a count of sensors makes slots for names as they appear."""
 
-    def __init__(self, model: Model, *, by_name: bool = False, id_bytes: int = 512) -> None:
+    def __init__(
+        self,
+        model: Model,
+        *,
+        by_name: bool = False,
+        id_bytes: int = 512,
+        level_alarms: Sequence[LevelAlarm] = (),
+    ) -> None:
         self.model = model
+        rules = levels.rules_of(model, level_alarms)
         self.bank = Bank(
             model.canonical,
-            extra=diagnostics.sections(model.width) | alarms.sections(model) | totals.sections(model),
+            extra=diagnostics.sections(model.width)
+            | alarms.sections(model)
+            | totals.sections(model)
+            | levels.sections(rules),
         )
         self.codec = StateCodec(model, self.bank, alarms.has_episodes)
         self.names: list[str | None] = []
@@ -88,7 +100,7 @@ class ModelStreams:
         self._initial_sensors = (sensor_index.VACANT,) * model.width if numbered else model.sensors
         self.sensor_names: list[SensorNames] | None = [] if numbered or not model.sensors else None
         """By slot, where sensors are admitted as they appear."""
-        self.events = EventSource(model, self.bank, self.names, self.sensors)
+        self.events = EventSource(model, self.bank, self.names, self.sensors, rules)
 
     def sensors(self, slot: int) -> SensorNames:
         return tuple(name or f"({index})" for index, name in enumerate(self._sensors_of(slot)))
@@ -195,12 +207,14 @@ class ModelStreams:
         slot = self.find([name])[0]
         self.bank.rows[slot] = row
         self._set_sensors(slot, sensors)
+        if self.events.levels.rules:
+            self.events.levels.follow_rules(slot, state.parts().get("levels", np.zeros(0)))
         if self.sensor_names is None and sensors and sensors != self.model.sensors:
             sensor_edits.follow_names(self.bank, self.bank.rows[slot], sensors, self.model.sensors)
 
     def load_current(self, values: dict[str, bytes]) -> dict[str, bytes]:
         """Load at one stroke the records that need no conversion, and return the others."""
-        if self.sensor_names is not None:
+        if self.sensor_names is not None or self.events.levels.rules:
             return values
         current = {name: value for name, value in values.items() if self.codec.is_current(value)}
         if (rows := self.codec.decode_current(list(current.values()))) is None:
@@ -302,7 +316,8 @@ class ModelStreams:
             batch = batch.take(reading_index)
             variants = {i: variants[k] for i, k in enumerate(reading_index.tolist()) if k in variants}
         batch = totals.as_rates(self.model, self.bank, batch)
-        out = self.bank.advance(batch, cov=cov, states=states, brief=brief, variants=variants)
+        needs_states = states or self.events.levels.looks_ahead
+        out = self.bank.advance(batch, cov=cov, states=needs_states, brief=brief, variants=variants)
         if out.status.any():
             refused.update(
                 (int(reading_index[i]), error) for i, error in failures(out, self.bank.problems).items()
@@ -313,7 +328,7 @@ class ModelStreams:
         seen = np.where(np.isnan(received[reading_index]), out.t, received[reading_index])
         diagnostics.observe(self.bank, batch.slots, seen, out, counters)
         accepted.events.extend(self.events.after(batch, accepted.values, seen, out))
-        return accepted
+        return accepted if states else accepted._replace(out=out._replace(states=out.states[:0].copy()))
 
     def _next_round(
         self,

@@ -45,7 +45,7 @@ class StoredState(NamedTuple):
 SECTIONS = {
     1: "head mean factors scale lags clock backup seen health seed last_seen innovations",
     2: "zone habits calibration adaptive sources fingerprints reorder alarms",
-    3: "conditions habits votes calibration pace reorder alarms episodes totals",
+    3: "conditions habits votes calibration pace reorder alarms episodes levels totals",
 }
 """The sections that each format added or changed. Either needs a new format, and an entry in UPGRADES."""
 FORMAT = max(SECTIONS)
@@ -200,7 +200,7 @@ class StateCodec:
             place = row[bank.sections.get(name, slice(0))]
             if len(stored) == len(place) or (len(stored) < len(place) and name not in _COPIES):
                 place[: len(stored)] = stored
-            elif name == "episodes":  # It has a part for the stream, even where it has none for the sensors.
+            elif name in ("episodes", "levels"):  # Their first part is the stream's, whatever follows it.
                 place[:] = stored[: len(place)]
             elif len(place) and name not in _COPIES:
                 raise ShapeChanged("it had room for more sensors")
