@@ -195,12 +195,11 @@ def note_distance(
     if not rules.alarm_after:
         return
     own.lagged += moved * dt / (LAG * rules.alarm_after)
-    # Clipping keeps excursions, such as defrosts, from weighing much. A gross fault needs no mean to show it,
-    # and would stay in one long after it had ended.
-    most = CLEAR * mean_limit
-    target = min(max(distance, -most), most) if abs(distance) < CLEAR * (limit + abs(moved)) else 0.0
-    before = own.mean_distance
-    own.mean_distance += (target - before) * dt / (MEAN_TIME * rules.alarm_after)
+    before, most = own.mean_distance, CLEAR * mean_limit
+    if abs(distance) < CLEAR * (limit + abs(moved)):  # Clipping keeps a defrost from weighing much.
+        own.mean_distance += (min(max(distance, -most), most) - before) * dt / (MEAN_TIME * rules.alarm_after)
+    else:  # A gross fault needs no mean to show it, and that would outlast the repair.
+        own.mean_distance -= before * dt / rules.alarm_after
     own.peak_mean = max(own.peak_mean, abs(own.mean_distance))
     if before * own.mean_distance < 0.0:  # What ends by itself was no fault.
         widest = (1.0 + WIDENING) * mean_limit / MEAN_LIMIT
