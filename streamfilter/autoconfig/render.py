@@ -33,6 +33,7 @@ _COMMENTS = {
     "learn": "each stream goes on learning its own variances",
     "alarm_after": "seconds for which a fault must last; raise it for fewer alarms",
     "tolerance": "how far a sensor may be from its peers; unless set, each learns about this",
+    "rate_per": "the values are totals, and their rise in this many seconds is filtered",
     "V": "measurement noise",
     "W": "the level's drift in a step",
     "estimate": "what `streamfilter fit` may change",

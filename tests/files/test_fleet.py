@@ -61,3 +61,17 @@ def test_fit_counts_a_sensors_resolution_as_noise(tmp_path):
     fitted = tomllib.loads(call("fit", "-c", config, write(tmp_path, truth.round())).out)["models"]["soil"]
     assert fitted["V"] == pytest.approx(1 / 12, rel=1e-4)
     assert 0.003 < fitted["level_variance"] < 0.03
+
+
+def test_a_long_fault_in_the_sample_does_not_hide_the_next_one(tmp_path):
+    rng = np.random.default_rng(0)
+    y = 6 + rng.normal(0, 0.03, (1100, 1)).cumsum(axis=0) + rng.normal(0, 0.015, (1100, 2))
+    y[300:520, 1] -= np.linspace(0, 2, 220)
+    y[850:, 1] += 0.8
+    lines = [f"{fleet.START + 60 * k},{a:.3f},{b:.3f}\n" for k, (a, b) in enumerate(y.tolist())]
+    for name, count in (("sample.csv", 800), ("all.csv", 1100)):
+        (tmp_path / name).write_text("time,gauge_1,gauge_2\n" + "".join(lines[:count]))
+    (tmp_path / "c.toml").write_text(call("init", "--group", tmp_path / "sample.csv").out)
+    rows = call("replay", "-c", tmp_path / "c.toml", tmp_path / "all.csv", "--layout", "rows").posteriors
+    assert {row["status"] for row in rows[2 * 860 + 1 :: 2]} == {"drift"}
+    assert np.abs([row["level"] for row in rows[2 * 860 :: 2]] - y[860:, 0]).max() < 0.15

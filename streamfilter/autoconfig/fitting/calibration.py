@@ -15,6 +15,8 @@ from streamfilter.learning import Dataset
 from streamfilter.models.exchangeable import readings_to_calibrate
 
 _FEWEST = 10
+_PARTS, _SPOILED = 8, 6.0
+"""A sample had a fault if its distance is this many times that in the quieter of so many parts."""
 _MOST_STREAMS = 50
 _OUTLANDISH = 8.0
 """An offset is a fault if it is this many times the typical one, and large beside the level's own swing."""
@@ -103,11 +105,19 @@ def _late_distance(sensors: list[_Sensor], gains: bool) -> float:
     return float(np.mean([np.quantile(own, 0.8) for own in late]))
 
 
+def _quiet_distance(sensor: _Sensor) -> float:
+    """Return the 99th percentile in a quiet part of the sample, which even a long fault spares."""
+    parts = np.array_split(sensor.values - sensor.centre, min(_PARTS, len(sensor.values) // _FEWEST))
+    return float(np.quantile([np.quantile(np.abs(part - np.median(part)), 0.99) for part in parts], 0.3))
+
+
 def _usual_distance(sensors: list[_Sensor], gains: bool) -> float:
     """Return the typical sensor's 99th percentile, of distances that are not plainly faults."""
     distances = [one.distances(gains) for one in sensors]
     typical = np.median([np.quantile(own, 0.75) for own in distances])
     kept = [own[own <= _FAULTY * typical] if typical else own for own in distances]
     usual = np.median([np.quantile(own, 0.99) for own in kept if len(own)])
+    quiet = np.median([_quiet_distance(one) for one in sensors])
+    usual = quiet if 0 < _SPOILED * quiet < usual else usual
     # Of two sensors, each is half of their difference from the median, and is judged by the whole of it.
     return float(usual * (2 if len({one.column for one in sensors}) == 2 else 1))
