@@ -248,6 +248,21 @@ tests:
               summary: "The timestamps of s are wrong"
               runbook: docs/runbook.md#streamfilterclock
 
+  - name: a config is refused, and later mended
+    interval: 1m
+    input_series:
+      - series: 'streamfilter_config_valid{job="streamfilter",instance="a"}'
+        values: '1x2 0x10 1x5'
+    alert_rule_test:
+      - {alertname: StreamfilterConfigRefused, eval_time: 16m, exp_alerts: []}
+      - alertname: StreamfilterConfigRefused
+        eval_time: 10m
+        exp_alerts:
+          - exp_labels: {severity: warning, job: streamfilter, instance: a}
+            exp_annotations:
+              summary: "a has refused its new config"
+              runbook: docs/runbook.md#streamfilterconfigrefused
+
   - name: a freezer is too warm, and no sensor is blamed
     interval: 1m
     input_series:

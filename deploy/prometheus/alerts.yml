@@ -127,6 +127,15 @@ groups:
           summary: "The brokers' {{ $labels.quota }} quota holds streamfilter back"
           runbook: docs/runbook.md#streamfilterthrottled
 
+      - alert: StreamfilterConfigRefused
+        expr: min by (job, instance) (streamfilter_config_valid) == 0
+        for: 5m
+        labels:
+          severity: warning
+        annotations:
+          summary: "{{ $labels.instance }} has refused its new config"
+          runbook: docs/runbook.md#streamfilterconfigrefused
+
       # The daemon raises an alarm only for a lasting fault, so these rules need not wait long.
       - alert: StreamfilterLevel
         expr: max by (job, model, stream, reason) (streamfilter_alarm{reason=~"high|low"})

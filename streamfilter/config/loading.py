@@ -78,8 +78,12 @@ def load_config(path: Path) -> Config:
 
 
 def read_document(path: Path) -> dict[str, Any]:
+    return parse_document(read_config_text(path), path)
+
+
+def parse_document(text: str, path: Path) -> dict[str, Any]:
     try:
-        return tomllib.loads(read_config_text(path))
+        return tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:
         raise ConfigError(f"{path} is not valid TOML: {error}") from None
     except RecursionError:

@@ -27,6 +27,7 @@ from streamfilter.kafka.client.record_batch import RecordBatch, Records
 from streamfilter.kafka.client.topics import Topic, prepare_topics
 from streamfilter.kafka.group import Group
 from streamfilter.kafka.provenance import Provenance, check_provenance
+from streamfilter.kafka.reload import Updates
 from streamfilter.kafka.repartition.state import CopierState
 from streamfilter.kafka.task import keep_trying
 from streamfilter.kafka.worker import Worker
@@ -40,7 +41,9 @@ _DRAIN_SECONDS = 10.0
 _EXIT_SECONDS = 20.0
 
 
-def run_daemon(config: Config, serve: Callable[[Activity], AbstractAsyncContextManager[object]]) -> None:
+def run_daemon(
+    config: Config, serve: Callable[[Activity], AbstractAsyncContextManager[object]], updates: Updates
+) -> None:
     """Work until SIGTERM or SIGINT, inside `serve(activity)`. Raises what it cannot get past."""
 
     async def main() -> None:
@@ -50,7 +53,7 @@ def run_daemon(config: Config, serve: Callable[[Activity], AbstractAsyncContextM
         with shared_client(config.kafka) as client:
             client.throttling.report = activity.throttled
             async with serve(activity):
-                await _work(config, activity, stop)
+                await _work(config, activity, stop, updates)
 
     asyncio.run(main())
 
@@ -61,7 +64,7 @@ def load_kernels(config: Config) -> None:
     RecordBatch(0).take(Records([b""], [b""], None))
 
 
-async def _work(config: Config, activity: Activity, stop: asyncio.Event) -> None:
+async def _work(config: Config, activity: Activity, stop: asyncio.Event, updates: Updates) -> None:
     stopping = asyncio.create_task(stop.wait())
     starting = asyncio.create_task(_start(config, activity))
     await asyncio.wait([starting, stopping], return_when=asyncio.FIRST_COMPLETED)
@@ -72,6 +75,7 @@ async def _work(config: Config, activity: Activity, stop: asyncio.Event) -> None
     worker = starting.result()
     group = Group(worker)
     jobs = [group.take_part(), _watch_topics(worker), keep_trying(worker.claims.refresh, _WATCH_SECONDS)]
+    jobs.append(_reload(worker, group, updates))
     if worker.copied:
         jobs.append(keep_trying(worker.copied.follow))
     tasks = [asyncio.create_task(job) for job in jobs]
@@ -102,6 +106,15 @@ async def _start(config: Config, activity: Activity) -> Worker:
     copied = CopierState(config.kafka, topics) if config.kafka.repartition else None
     claims = Claims(config.kafka, topics[config.kafka.claims])
     return Worker(config, activity, topics, claims, copied, provenance)
+
+
+async def _reload(worker: Worker, group: Group, updates: Updates) -> None:
+    async for update in updates:
+        worker.activity.config_valid = update is not None
+        if update:
+            worker.adopt(update.config)
+            group.renew()
+            log.info("reloaded the config")
 
 
 async def stored_provenance(config: Config, states: Topic) -> list[Provenance]:

@@ -70,6 +70,18 @@ class Group:
         self._draining = True
         return await self._pause(seconds)
 
+    def renew(self) -> None:
+        """Have every task commit and go on under the worker's new config. The group hears nothing of it."""
+        for task in self._tasks.values():
+            task.renew()
+        for partition, standby in list(self._standbys.items()):
+            standby.future.cancel()
+            self._stand_by(partition)
+
+    def _stand_by(self, partition: int) -> None:
+        self._standbys[partition] = Standby(self._worker, partition)
+        self._standbys[partition].future.add_done_callback(self._ended)
+
     async def _one_generation(self, member: Member) -> None:
         try:
             async with open_client(self._settings):
@@ -143,8 +155,7 @@ class Group:
             self._tasks[work].resume()
         for partition in following:
             if partition not in self._standbys:
-                self._standbys[partition] = Standby(self._worker, partition)
-                self._standbys[partition].future.add_done_callback(self._ended)
+                self._stand_by(partition)
         self._worker.activity.joined(True)
         extra = {"partitions": share.owned}
         log.info("in group %s with partitions %s", self._settings.group_id, share.owned, extra=extra)
@@ -161,7 +172,10 @@ class Group:
             warm = [standby.replica] if standby else []
 
             def new_session() -> Session:
-                return FilterSession(worker, work, warm.pop() if warm else None)
+                replica = warm.pop() if warm else None
+                return FilterSession(
+                    worker, work, replica if replica and replica.config is worker.config else None
+                )
 
             task = PartitionTask(f"partition {work}", new_session, partial(worker.activity.failed, work))
             worker.activity.restoring(work)

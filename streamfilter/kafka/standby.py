@@ -19,6 +19,7 @@ class Replica:
 
     def __init__(self, worker: Worker, partition: int) -> None:
         settings = worker.config.kafka
+        self.config = worker.config
         self.engine = Engine(worker.config)
         self.changelog = StateLog(settings, worker.topics[settings.states], partition)
         self._worker, self._partition = worker, partition

@@ -10,7 +10,7 @@
 
 A retriable error in any state drops the session and leads to waiting, because the outcome of the last
 commit is then unknown. Any other error ends the task and stops the worker. A partition that goes to another
-worker has its task cancelled.
+worker has its task cancelled. After a reload, the session is flushed, and a new one restores the states.
 """
 
 import asyncio
@@ -47,6 +47,7 @@ class PartitionTask:
         self._owned = asyncio.Event()
         self._at_rest = asyncio.Event()
         self._at_rest.set()
+        self._outdated = False
         self._running: asyncio.Task[None] | None = None
         self.future = asyncio.create_task(self._keep_going())
 
@@ -58,6 +59,12 @@ class PartitionTask:
         if self._running:
             self._running.cancel()
 
+    def renew(self) -> None:
+        """Commit what has been read, and go on in a new session."""
+        self._outdated = True
+        if self._running:
+            self._running.cancel()
+
     async def at_rest(self) -> None:
         """Wait, after `pause`, until all that was read is committed or the session has failed."""
         await self._at_rest.wait()
@@ -66,9 +73,11 @@ class PartitionTask:
         delay = 0.0
         while True:
             await self._owned.wait()
-            started = time.monotonic()
+            started, self._outdated = time.monotonic(), False
             try:
                 await self._run(self._new_session())
+                gc.collect()
+                continue
             except RETRIABLE as error:
                 raise_if_fatal(error)
                 self._failed()
@@ -83,9 +92,9 @@ class PartitionTask:
             stack.callback(self._at_rest.set)
             await session.open(stack)
             stack.callback(session.abandon)
-            while True:
+            while not self._outdated:
                 await self._owned.wait()
-                if self._owned.is_set():
+                if self._owned.is_set() and not self._outdated:
                     self._at_rest.clear()
                     await self._run_until_paused(session)
                     await session.flush()

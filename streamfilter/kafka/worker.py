@@ -1,7 +1,7 @@
 """What the sessions of one process share."""
 
 import asyncio
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 from streamfilter.config import Config
@@ -38,6 +38,13 @@ class Worker:
         """Whether any stream can raise the `silent` alarm, or expire."""
         models = self.config.models.values()
         return any(alarms.sections(model)["alarms"].size or model.settings.expire_after for model in models)
+
+    def adopt(self, config: Config) -> None:
+        """Give new sessions a reloaded config. This worker's own instance id and schema ids stay."""
+        self.config = self.activity.config = replace(
+            config, kafka=self.config.kafka, output=self.config.output
+        )
+        vars(self).pop("watches_silence", None)
 
     def capacity(self, partition: int) -> int:
         """Return how many streams a partition may hold, given that `limits.streams` is for all of them."""

@@ -135,4 +135,5 @@ def _add_worker(samples: Scrape, activity: Activity) -> None:
         samples.add(Metric.THROTTLED, seconds, quota)
     samples.add(Metric.HEALTHY, not activity.why_unhealthy())
     samples.add(Metric.READY, not activity.why_not_ready())
+    samples.add(Metric.CONFIG_VALID, activity.config_valid)
     samples.add(Metric.BUILD, 1, VERSION)

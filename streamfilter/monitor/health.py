@@ -48,6 +48,8 @@ class Activity:
 
     def __init__(self, config: Config, clock: Callable[[], float] = time.monotonic) -> None:
         self.config = config
+        self.config_valid = True
+        """False while the last reload was refused."""
         self.partitions: dict[int, PartitionProgress] = {}
         self.counters = Counters()
         self.followed = Followed(config.metrics)

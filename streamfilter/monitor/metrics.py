@@ -71,6 +71,12 @@ class Metric(Enum):
     THROTTLED = "throttled_seconds_total", "counter", ("quota",), "Time held back by the brokers' quotas."
     HEALTHY = "healthy", "gauge", (), "1 while /healthz passes."
     READY = "ready", "gauge", (), "1 while /readyz passes."
+    CONFIG_VALID = (
+        "config_valid",
+        "gauge",
+        (),
+        "0 while the config file is refused and the old one is in force.",
+    )
     BUILD = "build_info", "gauge", ("version",), "Always 1."
     WORKER_UP = "worker_up", "gauge", ("worker",), "1 if this supervised worker answered the scrape."
 

@@ -14,6 +14,7 @@ from contextlib import suppress
 from streamfilter.config import Config
 from streamfilter.errors import StreamfilterError
 from streamfilter.kafka.daemon import load_kernels
+from streamfilter.kafka.reload import Updates
 from streamfilter.monitor import serve_workers, until_silent
 from streamfilter.supervisor.worker_args import WorkerArgs
 
@@ -25,11 +26,11 @@ _STOP_SECONDS = 25.0
 """A little more than a worker allows itself."""
 
 
-def supervise(config: Config, count: int, args: WorkerArgs) -> None:
+def supervise(config: Config, count: int, args: WorkerArgs, updates: Updates) -> None:
     """Work until SIGTERM or SIGINT, or until a worker meets what a restart would not cure."""
     load_kernels(config)  # The workers then load the kernels from the cache.
     with tempfile.TemporaryDirectory(prefix="streamfilter-") as folder:
-        asyncio.run(_Supervisor(config, count, args, folder).run())
+        asyncio.run(_Supervisor(config, count, args, folder).run(updates))
 
 
 class _Supervisor:
@@ -38,16 +39,30 @@ class _Supervisor:
         self._args = args
         self._folder = folder
         self._addresses: list[str | None] = [None] * count
+        self._outboxes: dict[int, asyncio.Queue[object]] = {}
+        """By worker, what is still to be sent to it."""
+        self._config_valid = True
         self._stop = asyncio.Event()
         self._failure: StreamfilterError | None = None
 
-    async def run(self) -> None:
+    async def run(self, updates: Updates) -> None:
         for number in (signal.SIGTERM, signal.SIGINT):
             asyncio.get_running_loop().add_signal_handler(number, self._stop.set)
         async with serve_workers(self._addresses.copy, self._config):
+            reloading = asyncio.create_task(self._pass_on(updates))
             await asyncio.gather(*map(self._keep_alive, range(len(self._addresses))))
+            reloading.cancel()
         if self._failure:
             raise self._failure
+
+    async def _pass_on(self, updates: Updates) -> None:
+        """Send the workers each accepted config's text, and null for one that was refused."""
+        async for update in updates:
+            self._config_valid = update is not None
+            if update:
+                self._args = self._args._replace(config=update.text)
+            for outbox in self._outboxes.values():
+                outbox.put_nowait(update.text if update else None)
 
     async def _keep_alive(self, number: int) -> None:
         delay = 0.0
@@ -68,7 +83,8 @@ class _Supervisor:
     async def _run_worker(self, number: int) -> str:
         """Run one worker to its end, and say how it ended.
 
-        Its standard input is a socket: its arguments go in, a fatal error comes out, and it stops if we die.
+        Its standard input is a socket: its arguments and reloads go in, and a fatal error comes out.
+        It stops if we die.
         """
         address = os.path.join(self._folder, str(number))
         ours, theirs = socket.socketpair()
@@ -82,11 +98,15 @@ class _Supervisor:
             log.info("started worker %d as process %d", number, process.pid)
             self._addresses[number] = address
             ours.setblocking(False)
-            args = json.dumps(self._args._replace(number=number, address=address)).encode() + b"\n"
-            sending = asyncio.create_task(_send(ours, args))
+            outbox = self._outboxes[number] = asyncio.Queue()
+            outbox.put_nowait(self._args._replace(number=number, address=address))
+            if not self._config_valid:
+                outbox.put_nowait(None)
+            sending = asyncio.create_task(_send(ours, outbox))
             watching = asyncio.create_task(self._kill_if_hung(number, process, address))
             code = await self._ending(process)
             watching.cancel()
+            sending.cancel()
             await asyncio.wait([sending, watching])
             self._addresses[number] = None
             with suppress(OSError, ValueError):
@@ -118,6 +138,8 @@ class _Supervisor:
         self._stop.set()
 
 
-async def _send(channel: socket.socket, data: bytes) -> None:
+async def _send(channel: socket.socket, outbox: asyncio.Queue[object]) -> None:
     with suppress(OSError):
-        await asyncio.get_running_loop().sock_sendall(channel, data)
+        while True:
+            line = json.dumps(await outbox.get()).encode() + b"\n"
+            await asyncio.get_running_loop().sock_sendall(channel, line)
