@@ -8,6 +8,7 @@ import signal
 import pytest
 import tomlkit
 
+from tests.kafka.faults import FAULTS, Harness
 from tests.kafka.rig import Worker, readings, wait_for
 
 RELOADED, REFUSED = "reloaded the config", "the new config is refused"
@@ -121,3 +122,27 @@ def test_a_swapped_link_is_picked_up_as_for_a_configmap(rig):
     before, after = ([p for p in rig.posteriors() if p["stream"] == "s0"][k] for k in (-2, -1))
     assert after["step"] == 11 and after["forecast"]["var"][0] > 100 > before["forecast"]["var"][0]
     worker.stop()
+
+
+@pytest.mark.timeout(900)
+def test_reloads_among_other_faults_keep_results_and_alarms_exactly_once(rig, monkeypatch):
+    def reload(harness):
+        for worker in harness.workers:
+            before = worker.log.count(RELOADED)
+            worker.process.send_signal(signal.SIGHUP)
+            worker.wait_for_log(RELOADED, before + 1)
+
+    def reload_and_kill(harness):
+        reload(harness)
+        harness.kill()
+
+    def reload_in_a_rebalance(harness):
+        running = list(harness.workers)
+        harness.start_worker().wait_for_log("http://")
+        for worker in [*running, harness.workers[-1]]:
+            worker.process.send_signal(signal.SIGHUP)
+        harness.workers[-1].wait_for_log(RELOADED)
+
+    for fault in (faults := [reload, reload_and_kill, reload_in_a_rebalance]):
+        monkeypatch.setitem(FAULTS, fault.__name__, fault)
+    Harness(rig, seed=1).run([fault.__name__ for fault in (*faults, reload)])
