@@ -22,11 +22,11 @@ MOST_STEPS = 1000
 MOST_LISTED_ALARMS = 100
 MOST_LISTED_STREAMS = 1000
 
+_SCRIPTS = ("address", "api", "chart", "dom", "overview", "status", "stream", "timeline", "words")
 _PAGE = {
     "/": ("index.html", "text/html"),
-    "/page/style.css": ("style.css", "text/css"),
-    "/page/status.js": ("status.js", "text/javascript"),
-    "/page/chart.js": ("chart.js", "text/javascript"),
+    **{f"/page/{name}.css": (f"{name}.css", "text/css") for name in ("style", "uplot/uPlot.min")},
+    **{f"/page/{name}.js": (f"{name}.js", "text/javascript") for name in (*_SCRIPTS, "uplot/uPlot.iife.min")},
     "/page/icon.svg": ("icon.svg", "image/svg+xml"),
 }
 _HEADERS = {

@@ -1,103 +1,171 @@
-// Draws an estimate, its band and the readings into an <svg>. Text goes in only as text nodes.
+// Draws a timeline with uPlot. What has words (alarms, gaps, values off the scale) is laid over it as text.
 
-const MARGIN = { left: 56, right: 18, top: 16, bottom: 30 };
+import { $, element, write } from "./dom.js";
+import * as words from "./words.js";
 
-/** Writes `value` with the decimals that tell apart numbers `resolution` apart. */
-export function format(value, resolution) {
-  const decimals = resolution > 0 ? Math.max(0, -Math.floor(Math.log10(resolution) + 1e-9)) : 3;
-  if (decimals <= 6 && Math.abs(value) < 1e7) return value.toFixed(decimals);
-  const digits = Math.ceil(Math.log10(Math.abs(value) / resolution)) || 0;
-  return value.toExponential(Math.min(Math.max(digits, 1), 9));
+const REACH = 30; // pixels within which a reading is pointed at
+const MOST_LABELS = 3;
+
+let plot = null;
+let drawn = null; // the timeline, with its `silent` sensors, its value `range` and a `name`
+let pointed = null; // a reading
+const [shades, labels, ring] = [element("div", "layer"), element("div", "layer"), element("div", "ring")];
+
+const colour = (name) => getComputedStyle(document.documentElement).getPropertyValue(`--${name}`).trim();
+const isOffScale = ({ value }) => value < drawn.range[0] || value > drawn.range[1];
+
+export function draw(timeline, silent, name) {
+  if (name !== drawn?.name) pointed = null;
+  drawn = { ...timeline, silent, name, range: valueRange(timeline) };
+  const size = { width: $("chart").clientWidth, height: $("chart").clientHeight };
+  plot ??= create(size);
+  plot.batch(() => {
+    if (size.width !== plot.width || size.height !== plot.height) plot.setSize(size);
+    plot.setData(columns(timeline));
+  });
 }
 
-/**
- * past, ahead: [{step, t, mean, lower, upper}], in order; past is not empty.
- * readings: [{step, value, sensor, flag}].
- */
-export function draw(svg, past, ahead, readings) {
-  const { width, height } = svg.getBoundingClientRect();
-  const now = past.at(-1);
-  const last = (ahead.at(-1) ?? now).step;
-  const first = Math.min(past[0].step, now.step - 60);
-  const [low, high] = valueRange(past, ahead, readings);
-  const [right, bottom] = [width - MARGIN.right, height - MARGIN.bottom];
-  const x = (step) => MARGIN.left + ((step - first) / (last - first)) * (right - MARGIN.left);
-  // What lies outside the range is drawn on its edge.
-  const y = (value) => bottom - Math.min(Math.max((value - low) / (high - low), 0), 1) * (bottom - MARGIN.top);
-  const at = (step, value) => `${x(step).toFixed(1)},${y(value).toFixed(1)}`;
+/** Gives uPlot's columns: the time, the level with its bounds, and the forecast with its own. Gaps break the line. */
+function columns({ past, ahead, gaps }) {
+  const breaks = gaps.map(({ from, to }) => ({ t: (from + to) / 2 }));
+  const points = [...past, ...breaks, ...ahead].sort((a, b) => a.t - b.t);
+  const series = (members) => ["level", "upper", "lower"].map((key) => points.map((p) => (members.has(p) ? p[key] : null)));
+  return [points.map((p) => p.t), ...series(new Set(past)), ...series(new Set([past.at(-1), ...ahead]))];
+}
 
-  const curve = (points, style) => {
-    const edge = (key) => points.map((p) => at(p.step, p[key]));
-    return [
-      shape("polygon", { class: `band ${style}`, points: [...edge("upper"), ...edge("lower").reverse()].join(" ") }),
-      shape("polyline", { class: `mean ${style}`, points: edge("mean").join(" ") }),
-    ];
+/** Finds a range that holds the level and the good readings. Wild readings may stretch it only so far. */
+function valueRange({ past, readings, from }) {
+  const extent = (values) => values.reduce(([a, b], v) => [Math.min(a, v), Math.max(b, v)], [Infinity, -Infinity]);
+  const levels = past.filter((p, i) => p.t >= from || i === past.length - 1);
+  const bounds = levels.slice(levels.length >> 3).flatMap((p) => [p.lower, p.upper]); // The first may be vast.
+  const good = [...bounds, ...levels.map((p) => p.level), ...readings.filter((r) => r.status === "ok").map((r) => r.value)];
+  const [low, high] = good.length ? extent(good) : readings.length ? extent(readings.map((r) => r.value)) : [0, 1];
+  const span = Math.max(high - low, 1e-6 * Math.abs(high)) || 1;
+  const near = readings.map((r) => r.value).filter((value) => value > low - 4 * span && value < high + 4 * span);
+  const [least, most] = extent([low, high, ...near]);
+  const margin = 0.15 * Math.max(most - least, span);
+  return [least - margin, most + margin];
+}
+
+function create(size) {
+  const axis = { stroke: () => colour("quiet"), font: "12px system-ui", grid: { stroke: () => colour("rule"), width: 1 }, ticks: { show: false } };
+  const line = { stroke: () => colour("accent"), width: 2, points: { show: false } };
+  const bound = { ...line, width: 0 };
+  const longest = (values) => Math.max(3, ...(values ?? []).map((text) => text.length));
+  const made = new uPlot({
+    ...size,
+    legend: { show: false },
+    cursor: { show: false },
+    scales: { x: { range: () => [drawn.from, drawn.to] }, y: { range: () => drawn.range } },
+    axes: [
+      { ...axis, space: 75, size: 44, values: timeLabels },
+      { ...axis, size: (_, values) => 18 + 7 * longest(values), values: (_, ticks) => ticks.map(valueLabel) },
+    ],
+    series: [{}, line, bound, bound, { ...line, dash: [4, 4] }, bound, bound],
+    bands: [{ series: [2, 3], fill: () => `${colour("accent")}44` }, { series: [5, 6], fill: () => `${colour("accent")}22` }],
+    hooks: { draw: [drawReadings, showShades, showLabels, showPointed] },
+  }, [[], [], [], [], [], [], []], $("chart"));
+  made.under.append(shades);
+  made.over.append(labels, ring);
+  for (const type of ["pointermove", "pointerdown"]) made.over.addEventListener(type, pointAt);
+  return made;
+}
+
+const valueLabel = (value) => (value && Math.abs(value) < 1e-4 ? value.toExponential(2) : String(Number(value.toPrecision(12))));
+
+function timeLabels(_, ticks, __, ___, gap) {
+  if (!drawn.timed) return ticks.map((step) => (Number.isInteger(step) ? String(step) : ""));
+  return ticks.map((t, i) => {
+    const time = gap < 60 ? words.second(t) : words.minute(t);
+    return i && words.date(t) === words.date(ticks[i - 1]) ? time : `${time}\n${words.date(t)}`;
+  });
+}
+
+/** Gives a reading's place in CSS pixels. One that is off the scale is an arrow just inside the edge. */
+function place({ t, value }) {
+  const height = plot.bbox.height / uPlot.pxRatio;
+  return [plot.valToPos(t, "x"), value < drawn.range[0] ? height - 5 : value > drawn.range[1] ? 5 : plot.valToPos(value, "y")];
+}
+
+function drawReadings({ ctx, bbox }) {
+  const [good, flagged] = [new Path2D(), new Path2D()];
+  for (const reading of drawn.readings) {
+    const [x, y] = place(reading);
+    if (isOffScale(reading)) {
+      const tip = reading.value < drawn.range[0] ? 5 : -5;
+      flagged.moveTo(x - tip, y - tip);
+      flagged.lineTo(x + tip, y - tip);
+      flagged.lineTo(x, y + tip);
+    } else if (reading.status === "ok") {
+      good.moveTo(x, y);
+      good.arc(x, y, 1.7, 0, 2 * Math.PI);
+    } else flagged.rect(x - 2.2, y - 2.2, 4.4, 4.4);
+  }
+  ctx.save();
+  ctx.translate(bbox.left, bbox.top);
+  ctx.scale(uPlot.pxRatio, uPlot.pxRatio);
+  ctx.fillStyle = `${colour("quiet")}99`;
+  ctx.fill(good);
+  ctx.fillStyle = colour("bad");
+  ctx.fill(flagged);
+  ctx.restore();
+}
+
+function showShades() {
+  const share = (t) => 100 * Math.min(Math.max((t - drawn.from) / (drawn.to - drawn.from), 0), 1);
+  const shade = (kind, from, to, text = "") => {
+    const pixels = ((share(to) - share(from)) / 100) * (plot.bbox.width / uPlot.pxRatio);
+    const node = element("div", `shade ${kind}`, pixels > 55 ? text : "");
+    Object.assign(node.style, { left: `${share(from)}%`, width: `${share(to) - share(from)}%` });
+    return node;
   };
-  const valueAxis = ticks(low, high, 6).flatMap(([value, gap]) => [
-    shape("line", { class: "grid", x1: MARGIN.left, x2: right, y1: y(value), y2: y(value) }),
-    shape("text", { x: MARGIN.left - 8, y: y(value) + 4, "text-anchor": "end" }, format(value, gap)),
-  ]);
-  const stepAxis = ticks(first, last, width / 110).flatMap(([step]) => {
-    const point = past.find((p) => p.step === step);
-    const place = { x: x(step), y: height - 10, "text-anchor": "middle" };
-    return point ? [shape("text", place, moment(point, now))] : [];
-  });
-
-  const flagged = readings.filter((r) => r.flag);
-  const dots = readings.filter((r) => !r.flag).map((r) => `M${at(r.step, r.value)}h0`);
-  const marks = flagged.slice(-1500).map((r) => {
-    const mark = shape("circle", { class: "flagged", cx: x(r.step), cy: y(r.value), r: 2.6 });
-    mark.append(shape("title", {}, `${r.sensor}: ${r.flag}, ${Number(r.value.toPrecision(6))}`));
-    return mark;
-  });
-  const latestFlags = [...new Map(flagged.map((r) => [r.sensor, r])).values()].slice(-4);
-  const labels = latestFlags.map((r) => {
-    const anchor = x(r.step) > width / 3 ? "end" : "start";
-    const above = y(r.value) > MARGIN.top + 14;
-    const place = { class: "flagged", x: x(r.step), y: y(r.value) + (above ? -9 : 17), "text-anchor": anchor };
-    return shape("text", place, `${r.sensor.slice(0, 40)}: ${r.flag}`);
-  });
-
-  svg.replaceChildren(
-    ...valueAxis,
-    ...stepAxis,
-    shape("path", { class: "readings", d: dots.join("") }),
-    ...curve([now, ...ahead], "ahead"),
-    ...curve(past, "past"),
-    ...marks,
-    shape("circle", { class: "now", cx: x(now.step), cy: y(now.mean), r: 5 }),
-    ...labels,
+  const onsets = [...new Set(drawn.alarms.map((alarm) => alarm.since))].sort((a, b) => a - b).slice(0, MOST_LABELS);
+  shades.replaceChildren(
+    ...drawn.gaps.slice(-100).map(({ from, to }) => shade("gap", from, to, "No readings")),
+    ...onsets.map((since) => shade("alarm", since, drawn.to)),
   );
 }
 
-/** Finds a range that holds the band and the good readings. Wild readings may stretch it only so far. */
-function valueRange(past, ahead, readings) {
-  const extent = (values) => values.reduce(([a, b], v) => [Math.min(a, v), Math.max(b, v)], [Infinity, -Infinity]);
-  const bands = [...past, ...ahead.slice(0, 5)].flatMap((p) => [p.lower, p.upper]);
-  const [low, high] = extent([...bands, ...readings.filter((r) => !r.flag).map((r) => r.value)]);
-  const span = high - low || Math.abs(high) || 1;
-  const near = readings.map((r) => Math.min(Math.max(r.value, low - span), high + span));
-  const [from, to] = extent([low, high, ...near]);
-  return [from - 0.08 * span, to + 0.08 * span];
+function showLabels() {
+  const offScale = [...new Map(drawn.readings.filter(isOffScale).map((r) => [r.sensor, r])).values()];
+  const lines = (kind, texts) => {
+    const more = texts.length > MOST_LABELS ? [`and ${texts.length - MOST_LABELS} more`] : [];
+    return [...texts.slice(0, MOST_LABELS), ...more].map((text) => element("p", kind, text));
+  };
+  const beyond = (arrow, test) => offScale.filter(test).map((r) => `${arrow} ${words.measured(r.value)} off the scale: ${r.sensor}`);
+  const silent = lines("silent", drawn.silent.map((sensor) => `Silent: ${sensor}`));
+  labels.replaceChildren(
+    element("div", "stack top", ...lines("off-scale", beyond("▲", (r) => r.value > drawn.range[1])), ...silent),
+    element("div", "stack bottom", ...lines("off-scale", beyond("▼", (r) => r.value < drawn.range[0]))),
+  );
 }
 
-function ticks(low, high, most) {
-  const rough = (high - low) / most;
-  const gap = [1, 2, 5, 10].map((m) => m * 10 ** Math.floor(Math.log10(rough))).find((g) => g >= rough);
-  if (!(gap > 0)) return [];
-  const start = Math.ceil(low / gap);
-  return Array.from({ length: Math.floor(high / gap) - start + 1 }, (_, i) => [(start + i) * gap, gap]);
+function pointAt({ clientX, clientY }) {
+  const { left, top } = plot.over.getBoundingClientRect();
+  let nearest = REACH;
+  for (const reading of drawn.readings) {
+    const [x, y] = place(reading);
+    const distance = Math.hypot(left + x - clientX, top + y - clientY);
+    if (distance < nearest) [nearest, pointed] = [distance, reading];
+  }
+  showPointed();
 }
 
-function moment(point, now) {
-  const date = new Date(point.t * 1000);
-  if (point.t == null || Number.isNaN(date.getTime())) return `step ${point.step}`;
-  return now.t - point.t > 86400 ? date.toLocaleDateString() : date.toLocaleTimeString([], { hour12: false });
+function showPointed() {
+  ring.hidden = !pointed || pointed.t < drawn.from;
+  if (!pointed) return write($("pointed"), "Point at or tap a reading to see its value.", "quiet");
+  const [x, y] = place(pointed);
+  Object.assign(ring.style, { left: `${x}px`, top: `${y}px` });
+  const { t, sensor, value, status } = pointed;
+  const verdict = status === "ok" ? [] : [`kept out: ${words.inWords(status).toLowerCase()}`];
+  write($("pointed"), [drawn.timed ? words.instant(t) : `Reading ${t}`, sensor, words.measured(value), ...verdict].join(" · "), "");
 }
 
-function shape(tag, attributes, ...children) {
-  const node = document.createElementNS("http://www.w3.org/2000/svg", tag);
-  for (const [name, value] of Object.entries(attributes)) node.setAttribute(name, value);
-  node.append(...children);
-  return node;
-}
+$("chart").addEventListener("keydown", (event) => {
+  const step = { ArrowLeft: -1, ArrowRight: 1 }[event.key];
+  if (!step || event.altKey || !drawn) return;
+  event.preventDefault();
+  const at = drawn.readings.findLastIndex((r) => r.t === pointed?.t && r.sensor === pointed.sensor);
+  pointed = (at < 0 ? drawn.readings.at(-1) : drawn.readings[at + step]) ?? pointed;
+  showPointed();
+});
