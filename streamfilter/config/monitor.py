@@ -39,5 +39,5 @@ class MetricsSettings(Settings, frozen=True, kw_only=True):
     """How many suspect sensors are named. All are counted."""
     alarms: Annotated[int, Meta(ge=0, le=100_000)] = 1000
     """How many open alarms are named. All are counted."""
-    levels: Annotated[int, Meta(ge=0, le=100_000)] = 500
-    """Up to this many streams, each has series for its level and readings. Beyond it, only `streams` do."""
+    levels: Annotated[int, Meta(ge=0, le=100_000)] = 2000
+    """How many streams have series for their level and readings: `streams`, and then the first to come."""

@@ -57,11 +57,12 @@ class Scrape(Collector):
         self.families[metric.full_name].add_sample(metric.full_name + suffix, named, float(value))
 
 
-def scrape(activity: Activity, survey: Survey, levels: Iterable[Level]) -> Scrape:
+def scrape(activity: Activity, survey: Survey, levels: Iterable[Level], left_out: int) -> Scrape:
     samples = Scrape()
     _add_counters(samples, activity)
     _add_survey(samples, survey)
     _add_levels(samples, levels)
+    samples.add(Metric.LEVELS_LEFT_OUT, left_out)
     _add_worker(samples, activity)
     samples.families |= {family.name: family for family in ProcessCollector(registry=None).collect()}
     return samples

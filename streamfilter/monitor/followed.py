@@ -30,6 +30,7 @@ class Followed:
         self._settings = settings
         self._histories: dict[ModelStreams, History] = {}
         self._listed: set[str] = set()
+        self._exported: frozenset[str] = frozenset()
         self._watched: dict[str, None] = {}
         self._alarmed: dict[str, None] = {}
         self._chosen_at: dict[ModelStreams, int] = {}
@@ -57,6 +58,12 @@ class Followed:
         self._listed = set(names)
         self._chosen_at.clear()
 
+    def export(self, names: Iterable[str]) -> None:
+        """Follow the streams whose levels and readings are in the metrics."""
+        if (exported := frozenset(names)) != self._exported:
+            self._exported = exported
+            self._chosen_at.clear()
+
     def watch(self, name: str) -> None:
         """Follow a stream in full, until `MOST_WATCHED` others have been asked for."""
         self._watched.pop(name, None)
@@ -75,7 +82,7 @@ class Followed:
             self._chosen_at[streams] = len(streams.slots)
             history.in_full = _slots(streams, self._watched)
             wanted = (*self._settings.streams, *self._listed, *self._alarmed, *self._watched)
-            history.followed = None if small else _slots(streams, wanted)
+            history.followed = None if small else _slots(streams, (*wanted, *self._exported))
             self.days.want(
                 streams, _slots(streams, (*self._settings.streams, *self._alarmed, *self._watched))
             )

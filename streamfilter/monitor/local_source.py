@@ -8,6 +8,7 @@ from streamfilter.config.monitor import HttpSettings
 from streamfilter.engine import Engine, ModelStreams
 from streamfilter.monitor import estimates
 from streamfilter.monitor.collector import scrape
+from streamfilter.monitor.exported_levels import ExportedLevels
 from streamfilter.monitor.health import Activity
 from streamfilter.monitor.history import History
 from streamfilter.monitor.open_alarms import OpenAlarm, explained
@@ -29,9 +30,11 @@ class _LocalBackend:
     def __init__(self, activity: Activity) -> None:
         self._activity = activity
         self._ranker = StreamRanker(activity)
+        self._exported = ExportedLevels(activity.config.metrics)
 
     async def metrics(self) -> bytes:
-        return scrape(self._activity, await self._survey(), self._levels()).render()
+        survey, levels = await self._survey(), list(self._levels())
+        return scrape(self._activity, survey, levels, self._exported.left_out).render()
 
     async def why_unhealthy(self) -> list[str]:
         return self._activity.why_unhealthy()
@@ -115,15 +118,18 @@ class _LocalBackend:
         return survey
 
     def _levels(self) -> Iterator[estimates.Level]:
-        """Give the levels of every stream in a small fleet, and of the named ones in a large one."""
-        settings, followed = self._activity.config.metrics, self._activity.followed
-        named = None if followed.is_small() else list(dict.fromkeys(settings.streams))[: settings.levels]
-        done: set[str] = set()  # A stream may be on two partitions by mistake.
-        for _, engine in self._activity.engines():
-            for streams in engine.models:
-                if names := (streams.slots.keys() if named is None else streams.slots.keys() & named) - done:
-                    done |= names
-                    yield from estimates.levels(followed.history(streams), engine, names, settings.sensors)
+        """Give the levels of as many streams as `metrics.levels` allows."""
+        activity, followed = self._activity, self._activity.followed
+        held = [(engine, streams) for _, engine in activity.engines() for streams in engine.models]
+        restoring = len(activity.engines()) < len(activity.partitions)
+        wanted = set(self._exported.choose([streams.slots for _, streams in held], restoring))
+        followed.export(wanted)
+        for engine, streams in held:
+            if names := {name for name in wanted if name in streams.slots}:
+                wanted -= names  # A stream may be on two partitions by mistake.
+                yield from estimates.levels(
+                    followed.history(streams), engine, names, activity.config.metrics.sensors
+                )
 
     def _watch(self, name: str) -> History:
         _, streams = self._holder(name)

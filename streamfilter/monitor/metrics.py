@@ -47,6 +47,12 @@ class Metric(Enum):
     LEVEL = "stream_level", "gauge", _STREAM, "What the stream's sensors measure."
     LEVEL_LOWER = "stream_level_lower", "gauge", _STREAM, "The lower end of the level's 95% interval."
     LEVEL_UPPER = "stream_level_upper", "gauge", _STREAM, "The upper end of the level's 95% interval."
+    LEVELS_LEFT_OUT = (
+        "levels_left_out",
+        "gauge",
+        (),
+        "Streams beyond metrics.levels, which have no level here.",
+    )
     VALUE = "sensor_value", "gauge", _SENSOR, "The sensor's latest reading."
 
     SCORE = "stream_score", "gauge", _STREAM, "Distance from a right model, in standard errors."

@@ -96,13 +96,16 @@ def test_levels_are_there_at_once_after_a_restart():
     assert scrape.by("sensor", "sensor_value") == {row["sensor"]: row["value"] for row in rows}
 
 
-def test_a_large_fleet_has_levels_for_the_named_streams_and_history_for_the_alarmed():
+def test_a_large_fleet_keeps_its_levels_and_has_history_for_the_alarmed(caplog):
     with worker(configure({"robust": True}, metrics={"levels": 3, "streams": ["b", "z"], "worst": 0})) as w:
         for name in "abc":
             w.feed(name, simulate(5))
         assert set(w.scrape().by("stream", "stream_level")) == set("abc")
         w.feed("d", stuck(100))
-        assert set(w.scrape().by("stream", "stream_level")) == {"b"}
+        assert set(w.scrape().by("stream", "stream_level")) == set("abc")
+        assert w.scrape().value("levels_left_out") == 1 and caplog.text.count("metrics.levels") == 1
+        w.feed("z", simulate(5))
+        assert set(w.scrape().by("stream", "stream_level")) == set("abz")
         assert w.get("/api/v1/rows", id="d").json["rows"][-3]["status"] == "stuck"
 
 

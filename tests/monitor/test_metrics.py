@@ -72,7 +72,12 @@ def test_a_hundred_thousand_streams_give_a_bounded_scrape():
     shown = scrape.by("stream", "stream_score")
     assert {"bad", "s777"} <= set(shown)
     assert len(shown) == 21
-    assert len(scrape.all) < 500
+    levels = scrape.by("stream", "stream_level")
+    assert len(levels) == 2000 and "s777" in levels and scrape.value("levels_left_out") == 98_000
+    of_levels = [
+        s for s in scrape.all if s.name.startswith(("streamfilter_stream_level", "streamfilter_sensor_value"))
+    ]
+    assert len(of_levels) <= 2000 * (3 + 4) and len(scrape.all) - len(of_levels) < 500
 
 
 def test_large_groups_and_many_suspects_are_bounded_but_counted():
