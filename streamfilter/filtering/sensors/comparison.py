@@ -102,7 +102,8 @@ def _measure(
         )
         unsettled = excess >= CALM or suspect
         fit.leapt = (fit.leapt + (excess > 1.0)) * unsettled
-    peers.note_distance(fit, rules, distance, moved, limit, mean_limit, finding.dt)
+    named = condition(row, layout, i).state == FAULTY
+    peers.note_distance(fit, rules, distance, moved, limit, mean_limit, finding.dt, named)
     return excess, limit
 
 

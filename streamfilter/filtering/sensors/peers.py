@@ -189,17 +189,24 @@ def weigh(
 
 @routine
 def note_distance(
-    own: Line, rules: Robustness, distance: float, moved: float, limit: float, mean_limit: float, dt: float
+    own: Line,
+    rules: Robustness,
+    distance: float,
+    moved: float,
+    limit: float,
+    mean_limit: float,
+    dt: float,
+    named: bool,
 ) -> None:
     own.distance += SMOOTHING * (distance - own.distance)
     if not rules.alarm_after:
         return
     own.lagged += moved * dt / (LAG * rules.alarm_after)
-    before, most = own.mean_distance, CLEAR * mean_limit
-    if abs(distance) < CLEAR * (limit + abs(moved)):  # Clipping keeps a defrost from weighing much.
-        own.mean_distance += (min(max(distance, -most), most) - before) * dt / (MEAN_TIME * rules.alarm_after)
-    else:  # A gross fault needs no mean to show it, and that would outlast the repair.
-        own.mean_distance -= before * dt / rules.alarm_after
+    # Clipping keeps a defrost from weighing much. A gross fault needs no mean to show it, and once it is
+    # named the mean must not outlast its repair.
+    before, most, gross = own.mean_distance, CLEAR * mean_limit, abs(distance) >= CLEAR * (limit + abs(moved))
+    target, time = 0.0 if gross else min(max(distance, -most), most), 1.0 if gross and named else MEAN_TIME
+    own.mean_distance += (target - before) * dt / (time * rules.alarm_after)
     own.peak_mean = max(own.peak_mean, abs(own.mean_distance))
     if before * own.mean_distance < 0.0:  # What ends by itself was no fault.
         widest = (1.0 + WIDENING) * mean_limit / MEAN_LIMIT
