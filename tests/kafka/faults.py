@@ -86,8 +86,8 @@ class Harness:
         assert sorted(value for value, _ in letters) == sorted(self.strays), (len(lost), lost[:9])
         fed = [record.value() for record in rig.tail(rig.input).to_end() if record.value() not in self.strays]
         self.events = [json.loads(record.value()) for record in rig.tail(events).to_end()]
-        assert_in_turn(self.events)
         self.false_alarms = self.feed.check(map(json.loads, fed), rig.posteriors(), self.events)
+        assert_in_turn(self.events)
 
     def _feed(self):
         while not self._done.wait(BURST_SECONDS):
